@@ -4,9 +4,9 @@
 
 # %% auto #0
 __all__ = ['IMAGE_SUFFIXES', 'FOLDS', 'find_images', 'folder_labels', 'to_square_rgb', 'decode', 'ImageSet', 'read_image_folder',
-           'band_statistics', 'fold_task']
+           'band_statistics', 'fold_task', 'validation_task']
 
-# %% ../../nbs/22b_images.ipynb #bbd0886d
+# %% ../../nbs/22b_images.ipynb #183d2df1
 import os
 import unicodedata
 from collections.abc import Sequence
@@ -23,7 +23,7 @@ from ..checks import check_choice, check_count
 from .files import read_picture
 from .samples import Images, Task
 
-# %% ../../nbs/22b_images.ipynb #6b5e4351
+# %% ../../nbs/22b_images.ipynb #6a9338e5
 IMAGE_SUFFIXES = (".jpg", ".jpeg", ".png", ".tif", ".tiff", ".bmp", ".gif", ".webp")
 FOLDS = 5
 
@@ -58,7 +58,7 @@ def folder_labels(paths: Sequence[Path], known: Sequence[str] = ()) -> list[str]
         )
     return [_normal(path.relative_to(root).parts[0]) for path in paths]
 
-# %% ../../nbs/22b_images.ipynb #42271028
+# %% ../../nbs/22b_images.ipynb #bd18dee6
 def to_square_rgb(picture: np.ndarray, size: int, name: object = "The image") -> np.ndarray:
     """(H, W) or (H, W, 1 to 4) in, uint16 (3, size, size) out."""
     picture = np.atleast_3d(picture)
@@ -84,7 +84,7 @@ def decode(images: Sequence[str | Path | np.ndarray], size: int) -> np.ndarray:
             pixels[index] = to_square_rgb(np.asarray(image), size, f"Image {index}")
     return pixels
 
-# %% ../../nbs/22b_images.ipynb #8f6608df
+# %% ../../nbs/22b_images.ipynb #beecb2a5
 @dataclass
 class ImageSet:
     """Decoded images, each with an index into `classes`."""
@@ -100,7 +100,7 @@ def read_image_folder(folder: str | Path, size: int) -> ImageSet:
     classes, labels = np.unique(folder_labels(paths), return_inverse=True)
     return ImageSet(decode(paths, size), labels, classes.tolist())
 
-# %% ../../nbs/22b_images.ipynb #4e692532
+# %% ../../nbs/22b_images.ipynb #190d8529
 def band_statistics(pixels: np.ndarray, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Mean and standard deviation of each band over the chosen images."""
     mean = np.mean([pixels[i].mean((1, 2)) for i in positions], 0)
@@ -123,3 +123,9 @@ def fold_task(dataset: str, images: ImageSet, fold: int) -> Task:
     mean, scale = band_statistics(images.pixels, train)
     sets = [Images(images.pixels, part, images.labels[part], mean, scale) for part in (train, validation, test)]
     return Task(dataset, images.classes, sets[0], sets[1], sets[2], fold)
+
+
+def validation_task(task: Task) -> Task:
+    """`task` without its test images, scored on the validation part. For choosing settings."""
+    assert task.validation is not None
+    return Task(task.dataset, task.classes, task.train, None, task.validation, task.fold, {"split": "validation"})

@@ -6,7 +6,7 @@
 __all__ = ['PAPER', 'label', 'departures', 'protocol', 'groups', 'accuracies', 'accuracy_text', 'train_minutes', 'results_table',
            'class_table', 'to_markdown', 'save_table']
 
-# %% ../../nbs/27c_tables.ipynb #e78de054
+# %% ../../nbs/27c_tables.ipynb #ba2618db
 import re
 from collections.abc import Iterable, Sequence
 from itertools import groupby
@@ -22,7 +22,7 @@ from ..networks.registry import METHODS, SYNTHETIC_METHODS
 from ..training.recipes import RECIPES
 from ..training.runs import Record
 
-# %% ../../nbs/27c_tables.ipynb #bb4ee3c7
+# %% ../../nbs/27c_tables.ipynb #3bb43d56
 PAPER = {  # average accuracy, then millions of parameters and GPU-hours where it gives them
     "square": {"linear": ("86.50",), "convnet": ("58.00",), "deepmorphsynnet": ("100.00",)},
     "rectangle": {"linear": ("52.00",), "convnet": ("100.00",), "deepmorphsynnet": ("100.00",)},
@@ -52,7 +52,7 @@ PAPER = {  # average accuracy, then millions of parameters and GPU-hours where i
     "pavia_university": {"convnet": ("82.44", "6.50", "0.5"), "deepmorphnet": ("86.52", "10.50", "3.5")},
 }
 
-# %% ../../nbs/27c_tables.ipynb #4ff88e4d
+# %% ../../nbs/27c_tables.ipynb #67b491b0
 def label(record: Record) -> str:
     """The method's name in tables and plots."""
     known = (SYNTHETIC_METHODS if record["dataset"] in SHAPES else METHODS).get(record["method"])
@@ -61,7 +61,7 @@ def label(record: Record) -> str:
 
 def departures(record: Record) -> dict[str, Any]:
     """The settings, epochs aside, in which a run differs from its named recipe."""
-    kind = "pixels" if "split" in record["details"] else "synthetic" if record["dataset"] in SHAPES else "images"
+    kind = "pixels" if "bands" in record["details"] else "synthetic" if record["dataset"] in SHAPES else "images"
     standard = RECIPES.get(record["recipe"], RECIPES["paper"])[kind].settings()
     given = {name: tuple(value) if isinstance(value, list) else value for name, value in record["settings"].items()}
     return {
@@ -98,7 +98,7 @@ def groups(records: Iterable[Record]) -> list[list[Record]]:
 
     return [list(group) for _, group in groupby(sorted(records, key=key), key)]
 
-# %% ../../nbs/27c_tables.ipynb #1a9a9a32
+# %% ../../nbs/27c_tables.ipynb #803bc0f1
 def accuracies(records: Iterable[Record]) -> list[float]:
     """The average accuracy of each run that did not diverge."""
     return [record["average_accuracy"] for record in records if record["status"] == "finished"]
@@ -116,23 +116,14 @@ def accuracy_text(records: Sequence[Record]) -> str:
 
 def train_minutes(records: Iterable[Record]) -> float:
     """The mean training time of a run."""
-    return (
-        float(
-            np.mean(
-                [
-                    record[
-                        "train_cpu_seconds"
-                        if record["hardware"]["threads"] == 1 and not record["hardware"]["gpu"]
-                        else "train_seconds"
-                    ]
-                    for record in records
-                ]
-            )
-        )
-        / 60
-    )
 
-# %% ../../nbs/27c_tables.ipynb #057240bc
+    def seconds(record: Record) -> float:
+        one_thread = record["hardware"]["threads"] == 1 and not record["hardware"]["gpu"]
+        return record["train_cpu_seconds" if one_thread else "train_seconds"]
+
+    return float(np.mean([seconds(record) for record in records])) / 60
+
+# %% ../../nbs/27c_tables.ipynb #68ec4970
 _OURS = ["Data", "Method", "Protocol", "Runs", "Accuracy (%)", "Weights (M)", "Train (min)"]
 _THEIRS = ["Paper (%)", "Paper (M)", "Paper (GPU h)"]
 
@@ -165,7 +156,7 @@ def class_table(records: Sequence[Record]) -> pd.DataFrame:
         ]
     return table
 
-# %% ../../nbs/27c_tables.ipynb #1956f2ec
+# %% ../../nbs/27c_tables.ipynb #f7a5727f
 _LATEX = {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['find_taps', 'erode_blocks', 'new_sums', 'add_windows', 'collect', 'as_array', 'erode', 'erode_backward']
 
-# %% ../../nbs/13b_cpu_erosion.ipynb #09695e91
+# %% ../../nbs/13b_cpu_erosion.ipynb #5fac6031
 from collections.abc import Callable
 from typing import Any
 
@@ -17,7 +17,7 @@ from .lanes import aligned_zeros, allocator, helper, kernel, load, multiply_add,
 from .sheets import BLOCK, Sheet, output_side, pack, plan_sheets, unpack
 from .threads import in_threads
 
-# %% ../../nbs/13b_cpu_erosion.ipynb #0c831da6
+# %% ../../nbs/13b_cpu_erosion.ipynb #74f5e2d0
 @allocator
 def find_taps(filters: np.ndarray, sheet: Sheet) -> tuple[np.ndarray, np.ndarray]:
     """The distinct offsets of one-hot `filters` (F, s, s), and the first filter that has each."""
@@ -34,7 +34,7 @@ def find_taps(filters: np.ndarray, sheet: Sheet) -> tuple[np.ndarray, np.ndarray
             count += 1
     return offsets[:count], owners[:count]
 
-# %% ../../nbs/13b_cpu_erosion.ipynb #35ffc155
+# %% ../../nbs/13b_cpu_erosion.ipynb #905070fb
 @helper
 def erode_blocks(
     source: np.ndarray,
@@ -48,10 +48,12 @@ def erode_blocks(
     """target = sign * (minimum of source over the offsets), and the first tap that reaches it."""
     for start in blocks:
         best, winner = load(source, start + offsets[0], BLOCK), splat(_INT32, 0, BLOCK)
+        number = winner
         for tap in range(1, len(offsets)):
             value = load(source, start + offsets[tap], BLOCK)
             if winners is not None:
-                winner = where(value < best, tap, winner)
+                number = number + 1  # counting in the lanes is cheaper than copying `tap` into them
+                winner = where(value < best, number, winner)
             best = where(best < value, best, value)  # turned round, so that it need not wait for that test
         if is_pixel is not None:
             best = where(load(is_pixel, start, BLOCK) == 0, 0, best)
@@ -62,7 +64,7 @@ def erode_blocks(
 
 _INT32 = np.zeros(1, np.int32)  # names the winners' type
 
-# %% ../../nbs/13b_cpu_erosion.ipynb #9b7983ef
+# %% ../../nbs/13b_cpu_erosion.ipynb #100a7086
 def _window_adder(lanes: int, banks: int) -> Callable[..., None]:
     @helper
     def add_windows(source: Any, winners: Any, trail: Any, grad: Any, corner: int, pitch: int, sums: Any) -> None:
@@ -81,7 +83,7 @@ def _window_adder(lanes: int, banks: int) -> Callable[..., None]:
 
 _add_4, _add_8, _add_16 = _window_adder(4, banks=4), _window_adder(8, banks=1), _window_adder(16, banks=1)
 
-# %% ../../nbs/13b_cpu_erosion.ipynb #792b8fb8
+# %% ../../nbs/13b_cpu_erosion.ipynb #09f34e89
 @allocator
 def new_sums(taps: int, size: int, like: np.ndarray) -> np.ndarray:
     """Zeroed sums (taps, banks, size, a whole number of vectors)."""
@@ -109,7 +111,7 @@ def collect(sums: np.ndarray, owners: np.ndarray, grad_weight: np.ndarray) -> No
                 for column in range(sums.shape[2]):
                     grad_weight[owners[tap], row, column] += sums[tap, bank, row, column]
 
-# %% ../../nbs/13b_cpu_erosion.ipynb #248a83f3
+# %% ../../nbs/13b_cpu_erosion.ipynb #33a1d03e
 @kernel
 def _forward(x: Any, filters: Any, sheet: Sheet, out: Any, start: int, stop: int) -> None:
     offsets, _ = find_taps(filters, sheet)
@@ -139,7 +141,7 @@ def _backward(grad: Any, x: Any, filters: Any, sheet: Sheet, grad_x: Any, start:
     collect(sums, owners, grad_weight)
     return grad_weight
 
-# %% ../../nbs/13b_cpu_erosion.ipynb #48fcd2d2
+# %% ../../nbs/13b_cpu_erosion.ipynb #a66704e6
 def as_array(tensor: Tensor, *shape: int) -> np.ndarray:
     """A contiguous NumPy view or copy, reshaped if a shape is given."""
     array = tensor.contiguous().numpy(force=True)

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['TOPHAT', 'RECONSTRUCTION', 'Stages', 'layer', 'layer_backward']
 
-# %% ../../nbs/14b_cpu_layer.ipynb #21d35144
+# %% ../../nbs/14b_cpu_layer.ipynb #e76d810d
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -19,7 +19,7 @@ from .lanes import aligned_zeros, allocator, helper, kernel, load, multiply_add,
 from .sheets import BLOCK, Sheet, pack, plan_sheets, unpack
 from .threads import in_threads
 
-# %% ../../nbs/14b_cpu_layer.ipynb #8f786464
+# %% ../../nbs/14b_cpu_layer.ipynb #0d68cba7
 TOPHAT, RECONSTRUCTION = 2, 3
 
 
@@ -53,7 +53,7 @@ def _pack_both_signs(x: np.ndarray, sheet: Sheet, signed: np.ndarray) -> None:
         for start in sheet.pixel_blocks:
             store(minus, start, load(plus, start, BLOCK) * -1)
 
-# %% ../../nbs/14b_cpu_layer.ipynb #e21b0d69
+# %% ../../nbs/14b_cpu_layer.ipynb #de447002
 @helper
 def _open(
     z: Any, family: int, offsets: Stages, sheet: Sheet, values: Stages, won1: Any, won_step: Any, won2: Any
@@ -76,7 +76,7 @@ def _unit_output(z: Any, opened: Any, kind: int) -> Any:
         opened = where(z < opened, z, opened)
     return opened * (1 - 2 * (kind & 1))
 
-# %% ../../nbs/14b_cpu_layer.ipynb #9178a758
+# %% ../../nbs/14b_cpu_layer.ipynb #22a72fdf
 @kernel
 def _forward(
     x: Any, first: Any, second: Any, pointwise: Any, kinds: Any, sheet: Sheet, out: Any, start: int, stop: int
@@ -98,7 +98,7 @@ def _forward(
                     store(total, block, load(total, block, BLOCK) + y * weight)
             unpack(total, sheet.outputs, out[image : image + sheet.images], unit)
 
-# %% ../../nbs/14b_cpu_layer.ipynb #89483654
+# %% ../../nbs/14b_cpu_layer.ipynb #8115c898
 @helper
 def _back_through_skip(
     grad: Any, z: Any, opened: Any, kind: int, weight: Any, sheet: Sheet, inner: Any, grad_x: Any, lanes: Any
@@ -123,7 +123,21 @@ def _back_through_skip(
     store(lanes, 0, load(lanes, 0, 4) + load(lanes, 4, 4))
     return lanes[0] + lanes[1] + lanes[2] + lanes[3]
 
-# %% ../../nbs/14b_cpu_layer.ipynb #5409f2d1
+# %% ../../nbs/14b_cpu_layer.ipynb #52db035c
+@helper
+def _find_winners(source: Any, offsets: Any, result: Any, sign: int, trail: Any, winners: Any) -> None:
+    for place in trail:
+        lowest, tap = result[place] * np.float32(sign), np.uintp(0)
+        while tap < np.uintp(len(offsets) - 1) and source[np.uintp(place + offsets[tap])] != lowest:
+            tap += np.uintp(1)
+        winners[place] = tap
+
+
+@helper
+def _few_outputs(sheet: Sheet) -> bool:
+    return 8 * len(sheet.outputs) < len(sheet.pixels)
+
+
 @helper
 def _step_back(winners: Any, offsets: Any, is_pixel: Any, sign: int, trail: Any, grad: Any) -> None:
     for output in range(len(trail)):
@@ -149,12 +163,19 @@ def _back_by_trail(
 ) -> None:
     for output in range(len(trail)):
         trail[output], g[output] = sheet.outputs[output], inner[sheet.outputs[output]]
-    stepped = kind // 2 == RECONSTRUCTION
+    stepped, search = kind // 2 == RECONSTRUCTION, _few_outputs(sheet)
+    middle = values.step if stepped else values.first
+    if search:
+        _find_winners(middle, offsets.second, values.second, -1, trail, winners.second)
     if wanted[1]:
-        add_windows(values.step if stepped else values.first, winners.second, trail, g, sheet, sums[1])
+        add_windows(middle, winners.second, trail, g, sheet, sums[1])
     _step_back(winners.second, offsets.second, sheet.is_pixel, -1, trail, g)
     if stepped:
+        if search:
+            _find_winners(values.first, offsets.step, values.step, 1, trail, winners.step)
         _step_back(winners.step, offsets.step, sheet.is_pixel, 1, trail, g)
+    if search:
+        _find_winners(z, offsets.first, values.first, -1, trail, winners.first)
     if wanted[1]:
         add_windows(z, winners.first, trail, g, sheet, sums[0])
     if wanted[0]:
@@ -162,7 +183,7 @@ def _back_by_trail(
         for output in range(len(trail)):
             grad_x[trail[output]] += g[output]
 
-# %% ../../nbs/14b_cpu_layer.ipynb #4f5c7084
+# %% ../../nbs/14b_cpu_layer.ipynb #b11775bc
 @helper
 def _back_densely(
     z: Any,
@@ -193,7 +214,7 @@ def _back_densely(
         for block in sheet.pixel_blocks:
             store(grad_x, block, load(grad_x, block, BLOCK) + load(inner, block, BLOCK))
 
-# %% ../../nbs/14b_cpu_layer.ipynb #a3a7779a
+# %% ../../nbs/14b_cpu_layer.ipynb #cf3be76e
 @kernel
 def _backward(
     grad: Any,
@@ -229,7 +250,10 @@ def _backward(
             pack(grad[batch], unit, sheet.outputs, outer)
             for channel in range(channels):
                 z, grad_z, weight = signed[kind & 1, channel], signed[2, channel], pointwise[unit, channel]
-                _open(z, kind // 2, offsets, sheet, values, winners.first, winners.step, winners.second)
+                if _few_outputs(sheet):
+                    _open(z, kind // 2, offsets, sheet, values, None, None, None)
+                else:
+                    _open(z, kind // 2, offsets, sheet, values, winners.first, winners.step, winners.second)
                 grad_pointwise[unit, channel] += _back_through_skip(
                     outer, z, values.second, kind, weight, sheet, inner, grad_z, lanes
                 )
@@ -247,7 +271,7 @@ def _backward(
             unpack(signed[2, channel], sheet.pixels, grad_x[batch], channel)
     return grad_first, grad_second, grad_pointwise
 
-# %% ../../nbs/14b_cpu_layer.ipynb #dbec609d
+# %% ../../nbs/14b_cpu_layer.ipynb #efcd1666
 def _arguments(x: Tensor, weights: Sequence[Tensor], counts: Sequence[int], stride: int) -> tuple[tuple[Any, ...], int]:
     (n, channels, height, width), size = x.shape, weights[0].shape[-1]
     sheet, sheets = plan_sheets(n, height, width, size, stride, size // 2)

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Lanes', 'load', 'store', 'splat', 'where', 'multiply_add', 'kernel', 'allocator', 'helper', 'aligned_zeros']
 
-# %% ../../nbs/11_lanes.ipynb #dced260e
+# %% ../../nbs/11_lanes.ipynb #0416ef54
 import hashlib
 import operator
 from collections.abc import Callable
@@ -19,7 +19,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-# %% ../../nbs/11_lanes.ipynb #4d1e9c87
+# %% ../../nbs/11_lanes.ipynb #5f8cfe0c
 class Lanes(types.Type):
     """`count` values of one type, held in vector registers."""
 
@@ -42,7 +42,7 @@ def _spread(context: Any, builder: Any, value: Any, source: types.Type, lanes: L
     first = builder.insert_element(empty, context.cast(builder, value, source, lanes.dtype), ir.IntType(32)(0))
     return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(ir.IntType(32), lanes.count), None))
 
-# %% ../../nbs/11_lanes.ipynb #9a431075
+# %% ../../nbs/11_lanes.ipynb #7cc6760e
 def _address(context: Any, builder: Any, signature: Any, args: Any, lanes: Lanes) -> Any:
     data = context.make_array(signature.args[0])(context, builder, args[0]).data
     index = context.cast(builder, args[1], signature.args[1], types.intp)
@@ -69,7 +69,7 @@ def store(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
 
     return (types.void(array, index, lanes), emit) if lanes.dtype == array.dtype else None
 
-# %% ../../nbs/11_lanes.ipynb #af46cf33
+# %% ../../nbs/11_lanes.ipynb #42c84dd7
 def _define(function: Callable[..., Any], instruction: str) -> None:
     compares = instruction in ("<", "==")
 
@@ -87,20 +87,21 @@ def _define(function: Callable[..., Any], instruction: str) -> None:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         lanes = signature.args[0]
         a, b = args[0], _spread(context, builder, args[1], signature.args[1], lanes)
+        floats = isinstance(lanes.dtype, types.Float)
         if not compares:
-            return getattr(builder, instruction)(a, b)
-        if isinstance(lanes.dtype, types.Float):
+            return getattr(builder, "f" * floats + instruction)(a, b)
+        if floats:
             return builder.fcmp_ordered(instruction, a, b)
         return (builder.icmp_signed if lanes.dtype.signed else builder.icmp_unsigned)(instruction, a, b)
 
 
-_define(operator.add, "fadd")
-_define(operator.sub, "fsub")
-_define(operator.mul, "fmul")
+_define(operator.add, "add")
+_define(operator.sub, "sub")
+_define(operator.mul, "mul")
 _define(operator.lt, "<")
 _define(operator.eq, "==")
 
-# %% ../../nbs/11_lanes.ipynb #71a602b5
+# %% ../../nbs/11_lanes.ipynb #7cfaf689
 @intrinsic(prefer_literal=True)
 def splat(typing: Any, array: Any, value: Any, count: Any) -> Any:
     """`count` copies of `value`, in `array`'s type."""
@@ -135,7 +136,7 @@ def multiply_add(typing: Any, a: Any, b: Any, c: Any) -> Any:
 
     return a(a, b, c), emit
 
-# %% ../../nbs/11_lanes.ipynb #295709f1
+# %% ../../nbs/11_lanes.ipynb #0592d99c
 def kernel(function: Callable[..., Any]) -> Any:
     """Compiles an entry point."""
     sources = sorted(Path(function.__code__.co_filename).parent.glob("*.py"))

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['LANES', 'nonflat_dilation']
 
-# %% ../../nbs/17_nonflat.ipynb #ac2ff02b
+# %% ../../nbs/17_nonflat.ipynb #ebffee5e
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ from .cpu_erosion import as_array
 from .lanes import kernel, load, splat, store, where
 from .threads import in_threads
 
-# %% ../../nbs/17_nonflat.ipynb #6308d779
+# %% ../../nbs/17_nonflat.ipynb #91fd5377
 LANES = 16
 
 
@@ -48,7 +48,7 @@ def _winners_numba(flat: Tensor, weight: Tensor, anchors: Tensor, offsets: Tenso
     in_threads(lambda start, stop: _search(*arrays, depthwise, winners, start, stop), len(flat))
     return torch.from_numpy(winners)[..., :outputs].long()
 
-# %% ../../nbs/17_nonflat.ipynb #bcd47684
+# %% ../../nbs/17_nonflat.ipynb #218778bb
 def _winners_portable(flat: Tensor, weight: Tensor, anchors: Tensor, offsets: Tensor, depthwise: bool) -> Tensor:
     channels = torch.arange(weight.shape[1] if depthwise else 1, device=flat.device)
     best = flat.new_full((len(flat), len(anchors), weight.shape[1]), -torch.inf)

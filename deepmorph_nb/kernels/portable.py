@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['erode', 'first_filters', 'erode_backward']
 
-# %% ../../nbs/10_sparse_gradient.ipynb #985d6f7b
+# %% ../../nbs/10_sparse_gradient.ipynb #5ac948a9
 from collections.abc import Iterator
 
 import torch
@@ -14,7 +14,7 @@ from torch import Tensor
 
 from .sheets import output_side
 
-# %% ../../nbs/10_sparse_gradient.ipynb #1a0f7a43
+# %% ../../nbs/10_sparse_gradient.ipynb #153c83eb
 def _padded(x: Tensor, groups: int, padding: int) -> Tensor:
     return F.pad(x, (padding,) * 4).unflatten(1, (groups, x.shape[1] // groups))
 
@@ -35,7 +35,7 @@ def erode(x: Tensor, weight: Tensor, stride: int, padding: int) -> Tensor:
         best = torch.minimum(best, torch.where(used[place], view, torch.inf))
     return best.flatten(1, 2).contiguous()
 
-# %% ../../nbs/10_sparse_gradient.ipynb #da6622be
+# %% ../../nbs/10_sparse_gradient.ipynb #d520dc01
 def first_filters(weight: Tensor) -> Tensor:
     """For one-hot (groups, F, s, s), the lowest filter at each place (groups, s * s), or F where there is none."""
     index = torch.arange(weight.shape[1], device=weight.device)[:, None]

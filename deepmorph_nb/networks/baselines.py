@@ -6,7 +6,7 @@
 __all__ = ['classic_footprints', 'StaticSE', 'MorphologicalProfile', 'PreMorphConvNet', 'DepthwisePair', 'DepthConvNet',
            'MorphoNLayer', 'MorphoN', 'NonFlatPooling', 'DMNN', 'SelectiveKernel', 'ConvNetSK', 'DeepMorphNetSK']
 
-# %% ../../nbs/08_baselines.ipynb #60889aac
+# %% ../../nbs/08_baselines.ipynb #077c1d97
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
@@ -22,7 +22,7 @@ from deepmorph_nb.networks.architectures import (
     convolutional_block,
 )
 
-# %% ../../nbs/08_baselines.ipynb #194e340d
+# %% ../../nbs/08_baselines.ipynb #781387a2
 def classic_footprints(size: int) -> dict[str, Tensor]:
     """Square, disk, diamond, cross and X, as (size, size) masks."""
     radius = size // 2
@@ -53,7 +53,7 @@ class StaticSE(FiveLayerNet):
         layer.set_footprints(torch.stack([shapes[unit % len(shapes)] for unit in range(width)]))
         return layer.requires_grad_(False)
 
-# %% ../../nbs/08_baselines.ipynb #42da240b
+# %% ../../nbs/08_baselines.ipynb #27cf0705
 class MorphologicalProfile(nn.Module):
     """Appends the opening and the closing of the mean band."""
 
@@ -75,7 +75,7 @@ class PreMorphConvNet(ConvNet):
             return convolutional_block(channels, width, kernel, stride)
         return nn.Sequential(MorphologicalProfile(), convolutional_block(channels + 2, width, kernel, stride))
 
-# %% ../../nbs/08_baselines.ipynb #ec9409b5
+# %% ../../nbs/08_baselines.ipynb #cacd44c7
 class DepthwisePair(nn.Module):
     """Two depthwise convolutions and a pointwise one, shaped like a `MorphLayer`."""
 
@@ -101,7 +101,7 @@ class DepthConvNet(FiveLayerNet):
     def layer(self, channels: int, width: int, kernel: int, stride: int) -> nn.Module:
         return nn.Sequential(DepthwisePair(channels, width, kernel, stride), nn.BatchNorm2d(width), nn.ReLU())
 
-# %% ../../nbs/08_baselines.ipynb #bd6b271e
+# %% ../../nbs/08_baselines.ipynb #5e7387c0
 class MorphoNLayer(nn.Module):
     """Non-flat dilations and erosions over window and channels."""
 
@@ -122,7 +122,7 @@ class MorphoN(FiveLayerNet):
     def layer(self, channels: int, width: int, kernel: int, stride: int) -> nn.Module:
         return nn.Sequential(MorphoNLayer(channels, width, kernel, stride), nn.BatchNorm2d(width))
 
-# %% ../../nbs/08_baselines.ipynb #99280d8d
+# %% ../../nbs/08_baselines.ipynb #33a0fbd9
 class NonFlatPooling(nn.Module):
     """A learnable non-flat dilation of each channel."""
 
@@ -144,7 +144,7 @@ class DMNN(FiveLayerNet):
             block[2] = NonFlatPooling(width, stride)
         return block
 
-# %% ../../nbs/08_baselines.ipynb #24eea008
+# %% ../../nbs/08_baselines.ipynb #b0efe8bb
 class SelectiveKernel(nn.Module):
     """Mixes a 3x3 and a 5x5 branch with attention, and adds the result to its input."""
 
@@ -166,7 +166,7 @@ class SelectiveKernel(nn.Module):
         share = self.select((near + far).mean((2, 3))).sigmoid()[..., None, None]
         return x + far + share * (near - far)
 
-# %% ../../nbs/08_baselines.ipynb #9d5db451
+# %% ../../nbs/08_baselines.ipynb #85148852
 class ConvNetSK(ConvNet):
     """The ConvNet with selective kernels."""
 

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['BACKENDS', 'backend', 'morph2d', 'morph_units']
 
-# %% ../../nbs/19_dispatch.ipynb #e002d655
+# %% ../../nbs/19_dispatch.ipynb #91d2a577
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -20,7 +20,7 @@ from ..kernels.sheets import output_side
 from .framework import literal_erosion, max_binarize
 from .units import Erosion, apply_units
 
-# %% ../../nbs/19_dispatch.ipynb #89357787
+# %% ../../nbs/19_dispatch.ipynb #09ff171b
 BACKENDS = ("literal", "portable", "numba", "triton")
 
 
@@ -51,7 +51,7 @@ def _backend_for(x: Tensor) -> str:
         raise ValueError(f"The {_choice.name} back end cannot run on {x.device}. Use {fastest!r} or move the tensor.")
     return _choice.name or fastest
 
-# %% ../../nbs/19_dispatch.ipynb #6b738651
+# %% ../../nbs/19_dispatch.ipynb #7bff9d93
 def _kernels(name: str, x: Tensor) -> Any:
     if name == "triton":
         return cuda_guard.kernels_for(x)
@@ -76,7 +76,7 @@ def _erode_backward(grad: Tensor, x: Tensor, weight: Tensor, stride: int, paddin
 def _erode_shape(x: Tensor, weight: Tensor, stride: int, padding: int, name: str) -> Tensor:
     return x.new_empty(*x.shape[:2], *(output_side(side, weight.shape[-1], stride, padding) for side in x.shape[2:]))
 
-# %% ../../nbs/19_dispatch.ipynb #42e0dfa5
+# %% ../../nbs/19_dispatch.ipynb #f0a5b0db
 @torch.library.custom_op("deepmorph::layer", mutates_args=(), device_types="cpu")
 def _layer(x: Tensor, first: Tensor, second: Tensor, pointwise: Tensor, counts: list[int], stride: int) -> Tensor:
     if _suits_numba(x):
@@ -105,7 +105,7 @@ def _layer_backward(
 def _layer_shape(x: Tensor, first: Tensor, second: Tensor, pointwise: Tensor, counts: list[int], stride: int) -> Tensor:
     return x.new_empty(x.shape[0], first.shape[0], *((side + stride - 1) // stride for side in x.shape[2:]))
 
-# %% ../../nbs/19_dispatch.ipynb #8381043e
+# %% ../../nbs/19_dispatch.ipynb #724530ed
 def _save_inputs(ctx: Any, inputs: Sequence[Any], output: Tensor) -> None:
     ctx.save_for_backward(*(value for value in inputs if isinstance(value, Tensor)))
     ctx.settings = [value for value in inputs if not isinstance(value, Tensor)]
@@ -129,7 +129,7 @@ _layer_backward.register_fake(_gradient_shapes)
 _erode.register_autograd(_erode_gradients, setup_context=_save_inputs)
 _layer.register_autograd(_layer_gradients, setup_context=_save_inputs)
 
-# %% ../../nbs/19_dispatch.ipynb #51056096
+# %% ../../nbs/19_dispatch.ipynb #8564b9ba
 def _erosion(name: str) -> Erosion:
     if name in ("literal", "onnx"):
         return literal_erosion if name == "literal" else portable.erode
@@ -148,7 +148,7 @@ def _prepare(x: Tensor, *weights: Tensor) -> list[Tensor]:
     dtype = torch.float64 if x.dtype == torch.float64 else torch.float32
     return [tensor.to(dtype) for tensor in (x, *weights)]
 
-# %% ../../nbs/19_dispatch.ipynb #57ffb9eb
+# %% ../../nbs/19_dispatch.ipynb #6ed2e261
 def morph2d(x: Tensor, weight: Tensor, op: str, stride: int = 1, padding: int = 0) -> Tensor:
     """Learnable flat erosion or dilation (Eq. 21-22).
 
