@@ -44,7 +44,7 @@ def _blaming(path: Path) -> Iterator[None]:
     except Exception as error:  # each library has its own types for a damaged file
         raise ValueError(f"Cannot read {path}: {error}. It may be truncated or damaged; fetch it again.") from error
 
-# %% ../../nbs/20c_files.ipynb #7d94e75a
+# %% ../../nbs/20c_files.ipynb #e84d82ce
 def _choose(path: Path, found: dict[str, Stored], variable: str | None, want_bands: bool) -> Stored:
     if variable is not None:
         check_choice(f"variable in {path.name}:", variable, found)
@@ -75,7 +75,8 @@ def _read(path: str | Path, variable: str | None, want_bands: bool, max_bytes: i
     stored = _choose(path, found, variable, want_bands)
     if (size := math.prod(stored.shape) * stored.itemsize) > max_bytes:
         raise ValueError(
-            f"{path} claims {stored.shape}, or {size:,} bytes: over the limit of {max_bytes:,}. Raise max_bytes if it is real."
+            f"{path} claims {stored.shape}, or {size:,} bytes: over the limit of {max_bytes:,}. "
+            "Raise max_bytes if it is real."
         )
     with _blaming(path):
         array = stored.load()
@@ -102,7 +103,7 @@ def read_picture(path: str | Path) -> np.ndarray:
     pixels, stored = _read(path, None, True, MAX_BYTES)
     return pixels if stored.palette is None else stored.palette[pixels[..., 0].astype(np.intp)]
 
-# %% ../../nbs/20c_files.ipynb #79bfc2cd
+# %% ../../nbs/20c_files.ipynb #e5827000
 def as_labels(values: np.ndarray, name: object = "labels") -> np.ndarray:
     """`values` as (H, W) integers."""
     values = np.ma.filled(values, 0)
@@ -110,7 +111,8 @@ def as_labels(values: np.ndarray, name: object = "labels") -> np.ndarray:
         values = values[..., 0]
     if values.ndim != 2 or values.dtype.kind not in "biuf":
         raise ValueError(
-            f"{name} must hold one class number a pixel, (H, W), not colours or bands. Got {values.dtype} {values.shape}."
+            f"{name} must hold one class number a pixel, (H, W), not colours or bands. "
+            f"Got {values.dtype} {values.shape}."
         )
     values = np.where(values != values, 0, values)
     if (wrong := values[~np.isfinite(values) | (values < 0) | (values != np.round(values))]).size:

@@ -36,7 +36,7 @@ def training_counts(scene: Scene) -> np.ndarray:
     counts[sizes.argmax()] = np.clip(counts[sizes.argmax()] + TRAIN_PIXELS - counts.sum(), 1, sizes.max() // 2)
     return counts
 
-# %% ../../nbs/23c_splits.ipynb #726aec0b
+# %% ../../nbs/23c_splits.ipynb #39d812ed
 def _draw(scene: Scene, seed: int, compact: bool) -> tuple[np.ndarray, np.ndarray]:
     """Masks of the training pixels and of a fifth of them in each class."""
     rng = np.random.default_rng(seed)
@@ -51,8 +51,14 @@ def _draw(scene: Scene, seed: int, compact: bool) -> tuple[np.ndarray, np.ndarra
     return train, fifth
 
 
-def read_fixed_split(scene: Scene, train: str | Path, test: str | Path) -> tuple[np.ndarray, np.ndarray]:
-    """Masks of the labelled pixels that are non-zero in two label files."""
+def read_fixed_split(
+    scene: Scene, split: str, train: str | Path | None, test: str | Path | None
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """For the fixed split, masks of the labelled pixels that are non-zero in two label files."""
+    if split != "fixed" and (train or test):
+        raise ValueError(f"train_map and test_map would be ignored with split={split!r}. Set split to 'fixed'.")
+    if not (train and test):
+        return None
     maps = read_labels(train), read_labels(test)
     for labels in maps:
         check_fit(scene.cube, labels)

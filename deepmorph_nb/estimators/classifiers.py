@@ -89,7 +89,7 @@ def _as_cube(cube: np.ndarray | str | Path, nodata: float | None) -> np.ndarray:
 def _as_labels(labels: np.ndarray | str | Path) -> np.ndarray:
     return read_labels(labels) if isinstance(labels, str | Path) else as_labels(np.asanyarray(labels))
 
-# %% ../../nbs/29b_classifiers.ipynb #fbdc791d
+# %% ../../nbs/29b_classifiers.ipynb #8d3ccc88
 class PixelClassifier(_Classifier):
     """Classifies each pixel of a scene from the window of principal components around it.
 
@@ -131,7 +131,8 @@ class PixelClassifier(_Classifier):
         cube, components = _as_cube(cube, self.nodata), Components(**self._scaling)
         if cube.shape[2] != len(components.mean):
             raise ValueError(
-                f"The scene has {cube.shape[2]} bands, but the model was fitted on {len(components.mean)}. Give the same bands, as (H, W, bands)."
+                f"The scene has {cube.shape[2]} bands, but the model was fitted on {len(components.mean)}. "
+                "Give the same bands, as (H, W, bands)."
             )
         return self.network_, cube, components, self._built["size"]
 
@@ -240,7 +241,7 @@ class ImageClassifier(_Classifier):
             np.mean(_labels_for(images, labels, self.class_names_).astype(str) == self.predict(images).astype(str))
         )
 
-# %% ../../nbs/29b_classifiers.ipynb #e6e16391
+# %% ../../nbs/29b_classifiers.ipynb #daec047d
 def load(path: str | Path, device: str = "auto") -> PixelClassifier | ImageClassifier:
     """The classifier that `save` wrote to `path`."""
     description, tensors = read_model(path)
@@ -260,7 +261,8 @@ def load(path: str | Path, device: str = "auto") -> PixelClassifier | ImageClass
         model.classes_, model.class_names_, model.history_ = classes, description["class_names"], description["history"]
     except (KeyError, TypeError, RuntimeError) as error:
         raise ValueError(
-            f"{path} does not describe a classifier that this release knows ({error!r}). Upgrade deepmorph_nb or save it again."
+            f"{path} does not describe a classifier that this release knows ({error!r}). "
+            "Upgrade deepmorph_nb or save it again."
         ) from error
     model._scaling = {name: tensor.numpy() for name, tensor in tensors.items()}
     return model

@@ -138,7 +138,7 @@ def _fits(result: np.ndarray, x: np.ndarray, y: np.ndarray, tolerance: float) ->
     effect, error = min(np.abs(y - x).mean(), np.abs(y - np.median(y)).mean()), np.abs(errors).mean()
     return bool(error <= tolerance or (error < 0.6 * effect and abs(errors.mean()) < 0.5 * error))
 
-# %% ../../nbs/29c_learn_footprint.ipynb #1ab9a803
+# %% ../../nbs/29c_learn_footprint.ipynb #5ab22c5a
 def learn_footprint(inputs: Any, targets: Any, op: str, size: int) -> np.ndarray:
     """The boolean (size, size) footprint with which `op` best turns inputs (N, H, W) into targets.
 
@@ -155,7 +155,8 @@ def learn_footprint(inputs: Any, targets: Any, op: str, size: int) -> np.ndarray
     footprint = _descend(_loss(operator, x, y, 0, tolerance), footprint)
     if not _fits(operator(x, footprint), x, y, tolerance):
         warnings.warn(
-            f"No {size}×{size} footprint fits these pairs well as {op!r}; this is the closest. Check op, or try a larger size.",
+            f"No {size}×{size} footprint fits these pairs well as {op!r}; this is the closest. "
+            "Check op, or try a larger size.",
             stacklevel=2,
         )
     return np.array(footprint)

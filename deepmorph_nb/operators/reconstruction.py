@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['reconstruction', 'closing_by_reconstruction', 'opening_by_reconstruction', 'approximate_reconstruction']
 
-# %% ../../nbs/02_reconstruction.ipynb #d3567d00
+# %% ../../nbs/02_reconstruction.ipynb #557f26c4
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from torch import Tensor
 from ..checks import check_choice
 from ..kernels.cpu_reconstruction import reconstruction_origins
 from .extrema import NAN_MESSAGE, Image, as_footprint, image_operator, to_array
-from .morphology import closing, dilation, erosion, opening
+from .morphology import dilation, erosion
 
 # %% ../../nbs/02_reconstruction.ipynb #0cf6e96d
 def _origins(seed: np.ndarray, mask: np.ndarray, method: str) -> np.ndarray:

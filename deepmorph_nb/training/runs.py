@@ -117,10 +117,10 @@ def _record(run: Run, model: nn.Module, progress: Progress, device: torch.device
         "history": progress.history,
     }
 
-# %% ../../nbs/26a_runs.ipynb #e6f03f2c
-def package_versions() -> dict[str, str]:
+# %% ../../nbs/26a_runs.ipynb #24f48e63
+def package_versions(*more: str) -> dict[str, str]:
     """The versions that can change a result."""
-    packages = ("deepmorph_nb", "torch", "numba", "numpy", "scikit-learn")
+    packages = ("deepmorph_nb", "torch", "numba", "numpy", "scikit-learn", *more)
     return {"python": platform.python_version()} | {name: version(name) for name in packages}
 
 

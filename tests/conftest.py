@@ -1,0 +1,47 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+
+ROOT = Path(__file__).parents[1]
+os.environ["DEEPMORPH_OFFLINE"] = "1"
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    torch.manual_seed(0)
+    threads = torch.get_num_threads()
+    yield
+    torch.set_num_threads(threads)
+
+
+def run_python(*arguments, cwd=None, **environment):
+    """The standard output of a Python process that must succeed."""
+    command = [sys.executable, *map(str, arguments)]
+    result = subprocess.run(command, cwd=cwd, env=os.environ | environment, capture_output=True, text=True, timeout=400)
+    assert result.returncode == 0, result.stderr[-3000:]
+    return result.stdout
+
+
+def made_up_scene(values=(1, 10, 11), side=24):
+    """A cube of five bands whose three vertical stripes are easy to tell apart."""
+    labels = np.repeat(values, side // 3)[None].repeat(side, 0)
+    signal = labels[..., None] == [*values, -1, -1]
+    return (np.random.default_rng(0).normal(size=signal.shape) + 4 * signal).astype(np.float32), labels
+
+
+def write_images(folder, classes, count=5):
+    """Class folders of noise, each of its own brightness."""
+    rng = np.random.default_rng(0)
+    for index, name in enumerate(classes):
+        (folder / name).mkdir(parents=True)
+        for number in range(count):
+            pixels = rng.integers(40, size=(20 + number % 2, 20, 3)) + index * 200 // (len(classes) - 1)
+            file = (f"{name.lower()}-{number}.jpg", f"{name}_0{number}.jpg")[number % 2]
+            Image.fromarray(pixels.astype(np.uint8)).save(folder / name / file)
+    return folder

@@ -1,0 +1,101 @@
+"""Every fast path against the literal equations, and those against SciPy."""
+
+import numpy as np
+import pytest
+import torch
+from scipy import ndimage
+from skimage import morphology
+
+import deepmorph_nb as dm
+from deepmorph_nb.operators.units import KINDS
+
+
+def outcome(backend, function, tensors):
+    with dm.backend(backend):
+        out = function()
+    grad = torch.randn(out.shape, generator=torch.Generator().manual_seed(1), dtype=out.dtype)
+    return out.detach(), torch.autograd.grad(out, tensors, grad)
+
+
+def assert_like_literal(function, tensors, backends=("portable", "numba")):
+    expected, expected_grads = outcome("literal", function, tensors)
+    for backend in backends:
+        out, grads = outcome(backend, function, tensors)
+        assert torch.equal(out, expected), backend
+        torch.testing.assert_close(grads, expected_grads, rtol=1e-4, atol=1e-4)
+
+
+def draw_image(rng, least=1):
+    x = torch.randn(*rng.integers(1, 4, 2), *rng.integers(least, least + 20, 2))
+    return (x.round() if rng.random() < 0.5 else x).requires_grad_()  # rounding makes ties
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_morph2d(seed):
+    rng = np.random.default_rng(seed)
+    torch.manual_seed(seed)
+    size, stride = int(rng.choice([1, 2, 3, 3, 4, 5, 9, 11, 17])), int(rng.integers(1, 5))
+    padding, op = int(rng.integers(size + 1)), ("erosion", "dilation")[seed % 2]
+    x = draw_image(rng, least=max(1, size - 2 * padding))
+    weight = torch.randn(int(rng.integers(1, min(size**2, 130) + 3)), size, size, requires_grad=True)
+    torch.set_num_threads(1 + seed % 3)
+    assert_like_literal(lambda: dm.morph2d(x, weight, op, stride, padding), [x, weight])
+
+
+@pytest.mark.parametrize("seed", range(48))
+def test_layer(seed):
+    rng = np.random.default_rng(seed)
+    torch.manual_seed(seed)
+    x, units = draw_image(rng), {list(KINDS)[seed % 8]: 2} if seed < 16 else int(rng.integers(1, 11))
+    size, stride = int(rng.choice([1, 3, 3, 5, 11])), int(rng.choice([1, 1, 2, 3, 4]))
+    layer = dm.MorphLayer(x.shape[1], units, size, stride, mirror=seed % 3 > 0, init=rng.choice(["random", "identity"]))
+    torch.set_num_threads(1 + seed % 3)
+    assert_like_literal(lambda: layer(x), [x, *layer.parameters()])
+
+
+@pytest.mark.parametrize("stride", [1, 2, 4])
+def test_gradients_that_nobody_needs_do_not_change_the_others(stride):
+    x, layer = torch.randn(2, 2, 9, 9), dm.MorphLayer(2, 8, 3, stride, init="random")
+    assert_like_literal(lambda: layer(x), list(layer.parameters()))
+    layer.requires_grad_(False)
+    assert_like_literal(lambda: layer(x), [x.requires_grad_()])
+
+
+@pytest.mark.parametrize("op, reference", [("erosion", ndimage.minimum_filter), ("dilation", ndimage.maximum_filter)])
+def test_literal_is_scipy(op, reference):
+    x, weight = torch.randn(1, 1, 12, 13), torch.randn(6, 5, 5)
+    mask = (dm.max_binarize(weight).sum(0) > 0).numpy()
+    with dm.backend("literal"):
+        out = dm.morph2d(x, weight, op, padding=2)
+    np.testing.assert_array_equal(out[0, 0], reference(x[0, 0].numpy(), footprint=mask, mode="constant"))
+
+
+@pytest.mark.parametrize("backend", ["portable", "numba"])
+def test_nan_is_never_hidden(backend):
+    x = torch.randn(1, 1, 9, 9)
+    x[0, 0, 4, 4] = torch.nan
+    with dm.backend(backend):
+        assert dm.morph2d(x, torch.eye(9).view(9, 3, 3), "erosion", padding=1).isnan().sum() == 9
+        assert dm.MorphLayer(1, 8, 3)(x).isnan().any()
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_fixed_footprints(seed):
+    rng = np.random.default_rng(seed)
+    image = rng.integers(100, size=rng.integers(1, 150, 2)).astype((np.uint8, np.int16, np.float32)[seed % 3])
+    footprint = rng.random(rng.integers(1, 14, 2)) < rng.choice([0.3, 0.9, 1])
+    footprint[len(footprint) // 2, footprint.shape[1] // 2] = True
+    torch.set_num_threads(1 + seed % 2)
+    for name in ("erosion", "dilation", "opening", "closing", "white_tophat", "black_tophat"):
+        expected = getattr(morphology, name)(image, footprint, mode="ignore")
+        np.testing.assert_array_equal(getattr(dm, name)(image, footprint), expected, strict=True)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_reconstruction(seed):
+    rng = np.random.default_rng(seed)
+    low, high = np.sort(rng.integers(30, size=(2, *rng.integers(2, 60, 2))), 0).astype(np.float32)
+    low[rng.random(low.shape) < 0.95] = 0
+    for marker, mask, method in ((low, high, "dilation"), (-low, -high, "erosion")):
+        expected = morphology.reconstruction(marker, mask, method)
+        np.testing.assert_array_equal(dm.reconstruction(marker, mask, method), expected)

@@ -1,0 +1,65 @@
+"""Runs survive being killed, shared and distributed."""
+
+import signal
+import socket
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+
+import long_run
+import pytest
+import torch
+from conftest import run_python
+from long_run import small_runs
+
+from deepmorph_nb.training.runs import read_records, run_all
+
+
+def unbroken(recipe, out_dir):
+    torch.set_num_threads(1)
+    (run,) = small_runs(recipe, 1)
+    return run, run_all([run], out_dir, "cpu")[0]
+
+
+@pytest.mark.parametrize("recipe", ["paper", "modern"])
+def test_a_run_killed_in_the_middle_of_a_save_resumes_to_the_same_bits(recipe, tmp_path):
+    run, expected = unbroken(recipe, tmp_path / "whole")
+    killed = subprocess.run([sys.executable, long_run.__file__, tmp_path / "broken", recipe, "1", "3"])
+    assert killed.returncode == -signal.SIGKILL
+    assert run_python(long_run.__file__, tmp_path / "broken", recipe, 1).count("epoch") == 2
+    (resumed,) = read_records(tmp_path / "broken")
+    assert all(resumed[key] == expected[key] for key in ("history", "confusion", "best_epoch"))
+    weights = [run.trained(tmp_path / name).state_dict() for name in ("whole", "broken")]
+    torch.testing.assert_close(*weights, rtol=0, atol=0)
+    assert not list(resumed["folder"].glob(".partial*"))
+
+
+def test_processes_share_an_out_dir_without_repeating_work(tmp_path):
+    with ThreadPoolExecutor(2) as pool:
+        logs = list(pool.map(lambda _: run_python(long_run.__file__, tmp_path, "paper", 4), range(2)))
+    assert "".join(logs).count("epoch") == 4 * 4
+    assert [record["seed"] for record in read_records(tmp_path)] == [0, 1, 2, 3]
+
+
+def test_two_processes_over_gloo_match_one(tmp_path):
+    run, expected = unbroken("paper", tmp_path / "one")
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    torchrun = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
+    loopback = "lo" if sys.platform == "linux" else "lo0"
+    run_python(*torchrun, long_run.__file__, tmp_path / "two", "paper", 1, GLOO_SOCKET_IFNAME=loopback)
+    (shared,) = read_records(tmp_path / "two")
+    assert shared["hardware"]["processes"] == 2
+    losses = [[epoch["loss"] for epoch in record["history"]] for record in (shared, expected)]
+    assert losses[0] == pytest.approx(losses[1], abs=1e-3)
+    torch.testing.assert_close(*(run.trained(tmp_path / n).state_dict() for n in ("one", "two")), rtol=0, atol=1e-3)
+
+
+def test_any_other_setting_or_data_gets_another_folder():
+    (run,), (changed,) = small_runs("paper", 1), small_runs("paper", 1)
+    changed.task.test.source[-1, 0, 0, 0] += 1
+    others = [replace(run, recipe=run.recipe.changed(**how)) for how in ({"epochs": 5}, {"mirror": True})]
+    others += [changed, replace(run, seed=1), replace(run, method="convnet")]
+    assert len({each.folder("") for each in (run, *others)}) == 6
+    assert small_runs("paper", 1)[0].folder("") == run.folder("")
