@@ -103,10 +103,11 @@ def read_picture(path: str | Path) -> np.ndarray:
     pixels, stored = _read(path, None, True, MAX_BYTES)
     return pixels if stored.palette is None else stored.palette[pixels[..., 0].astype(np.intp)]
 
-# %% ../../nbs/20c_files.ipynb #e5827000
+# %% ../../nbs/20c_files.ipynb #cb467cf3
 def as_labels(values: np.ndarray, name: object = "labels") -> np.ndarray:
     """`values` as (H, W) integers."""
     values = np.ma.filled(values, 0)
+    values = np.where(values != values, 0, values) if values.dtype.kind == "f" else values
     if values.ndim == 3 and (values[..., :3] == values[..., :1]).all():
         values = values[..., 0]
     if values.ndim != 2 or values.dtype.kind not in "biuf":
@@ -114,7 +115,6 @@ def as_labels(values: np.ndarray, name: object = "labels") -> np.ndarray:
             f"{name} must hold one class number a pixel, (H, W), not colours or bands. "
             f"Got {values.dtype} {values.shape}."
         )
-    values = np.where(values != values, 0, values)
     if (wrong := values[~np.isfinite(values) | (values < 0) | (values != np.round(values))]).size:
         raise ValueError(
             f"{name} holds {wrong[0]}, but labels must be whole numbers, with 0 for unlabelled and none below."

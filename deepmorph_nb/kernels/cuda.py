@@ -16,9 +16,11 @@ from torch import Tensor
 from .portable import first_filters
 from .sheets import output_side
 
-# %% ../../nbs/18a_cuda.ipynb #ad7956d1
+# %% ../../nbs/18a_cuda.ipynb #c866287e
 @triton.jit
-def _locate(index: Any, group: Any, channels: Any, per_group: Any, height: Any, width: Any) -> Any:
+def _locate(
+    index: tl.tensor, group: tl.tensor, channels: tl.tensor, per_group: tl.tensor, height: tl.tensor, width: tl.tensor
+) -> tuple:
     """The plane, row and column of a group's pixel number `index`."""
     own = index // (height * width)
     plane = own // per_group * channels + group * per_group + own % per_group
@@ -26,26 +28,34 @@ def _locate(index: Any, group: Any, channels: Any, per_group: Any, height: Any, 
 
 
 @triton.jit
-def _pixel(x: Any, plane: Any, row: Any, column: Any, height: Any, width: Any, live: Any) -> Any:
+def _pixel(
+    x: tl.tensor,
+    plane: tl.tensor,
+    row: tl.tensor,
+    column: tl.tensor,
+    height: tl.tensor,
+    width: tl.tensor,
+    live: tl.tensor,
+) -> tl.tensor:
     """A pixel of x, or zero in the padding."""
     inside = live & (row >= 0) & (row < height) & (column >= 0) & (column < width)
     return tl.load(x + (plane * height + row) * width + column, mask=inside, other=0)
 
-# %% ../../nbs/18a_cuda.ipynb #cc966958
+# %% ../../nbs/18a_cuda.ipynb #2d67c3e3
 @triton.jit
 def erode_kernel(
-    x: Any,
-    places: Any,
-    counts: Any,
-    out: Any,
-    total: Any,
-    channels: Any,
-    per_group: Any,
-    height: Any,
-    width: Any,
-    out_height: Any,
-    out_width: Any,
-    padding: Any,
+    x: tl.tensor,
+    places: tl.tensor,
+    counts: tl.tensor,
+    out: tl.tensor,
+    total: tl.tensor,
+    channels: tl.tensor,
+    per_group: tl.tensor,
+    height: tl.tensor,
+    width: tl.tensor,
+    out_height: tl.tensor,
+    out_width: tl.tensor,
+    padding: tl.tensor,
     SIZE: tl.constexpr,
     STRIDE: tl.constexpr,
     BLOCK: tl.constexpr,
@@ -65,22 +75,22 @@ def erode_kernel(
         tap += 1
     tl.store(out + (plane * out_height + row) * out_width + column, winner if WINNERS else best, mask=live)
 
-# %% ../../nbs/18a_cuda.ipynb #351474ad
+# %% ../../nbs/18a_cuda.ipynb #cfccabfb
 @triton.jit
 def input_gradient_kernel(
-    grad: Any,
-    winners: Any,
-    places: Any,
-    counts: Any,
-    out: Any,
-    total: Any,
-    channels: Any,
-    per_group: Any,
-    height: Any,
-    width: Any,
-    out_height: Any,
-    out_width: Any,
-    padding: Any,
+    grad: tl.tensor,
+    winners: tl.tensor,
+    places: tl.tensor,
+    counts: tl.tensor,
+    out: tl.tensor,
+    total: tl.tensor,
+    channels: tl.tensor,
+    per_group: tl.tensor,
+    height: tl.tensor,
+    width: tl.tensor,
+    out_height: tl.tensor,
+    out_width: tl.tensor,
+    padding: tl.tensor,
     SIZE: tl.constexpr,
     STRIDE: tl.constexpr,
     BLOCK: tl.constexpr,
@@ -100,21 +110,21 @@ def input_gradient_kernel(
         tap += 1
     tl.store(out + (plane * height + row) * width + column, gradient, mask=index < total)
 
-# %% ../../nbs/18a_cuda.ipynb #2f296fcb
+# %% ../../nbs/18a_cuda.ipynb #5ee7d52d
 @triton.jit
 def weight_gradient_kernel(
-    grad: Any,
-    winners: Any,
-    x: Any,
-    out: Any,
-    total: Any,
-    channels: Any,
-    per_group: Any,
-    height: Any,
-    width: Any,
-    out_height: Any,
-    out_width: Any,
-    padding: Any,
+    grad: tl.tensor,
+    winners: tl.tensor,
+    x: tl.tensor,
+    out: tl.tensor,
+    total: tl.tensor,
+    channels: tl.tensor,
+    per_group: tl.tensor,
+    height: tl.tensor,
+    width: tl.tensor,
+    out_height: tl.tensor,
+    out_width: tl.tensor,
+    padding: tl.tensor,
     SIZE: tl.constexpr,
     STRIDE: tl.constexpr,
     BLOCK: tl.constexpr,

@@ -129,10 +129,10 @@ _layer_backward.register_fake(_gradient_shapes)
 _erode.register_autograd(_erode_gradients, setup_context=_save_inputs)
 _layer.register_autograd(_layer_gradients, setup_context=_save_inputs)
 
-# %% ../../nbs/19_dispatch.ipynb #8564b9ba
+# %% ../../nbs/19_dispatch.ipynb #bf47cd96
 def _erosion(name: str) -> Erosion:
     if name in ("literal", "onnx"):
-        return literal_erosion if name == "literal" else portable.erode
+        return literal_erosion if name == "literal" else portable.erode_by_rows
     return lambda x, weight, stride, padding: _erode(x, weight, stride, padding, name)
 
 
