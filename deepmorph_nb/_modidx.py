@@ -765,6 +765,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                                  'deepmorph_nb/training/recipes.py'),
                                                'deepmorph_nb.training.recipes.Recipe.settings': ( 'recipes.html#recipe.settings',
                                                                                                   'deepmorph_nb/training/recipes.py'),
+                                               'deepmorph_nb.training.recipes.for_window': ( 'recipes.html#for_window',
+                                                                                             'deepmorph_nb/training/recipes.py'),
                                                'deepmorph_nb.training.recipes.get_recipe': ( 'recipes.html#get_recipe',
                                                                                              'deepmorph_nb/training/recipes.py')},
             'deepmorph_nb.training.runs': { 'deepmorph_nb.training.runs.Run': ('runs.html#run', 'deepmorph_nb/training/runs.py'),

@@ -123,12 +123,12 @@ def _envi_fields(header: Path) -> dict[str, str]:
     pairs = re.findall(r"^([^=\n;]+)=[^\S\n]*(\{[^}]*\}|.*)", "\n".join(text.splitlines()), flags=re.MULTILINE)
     return {" ".join(key.lower().split()): value.strip().lower() for key, value in pairs}
 
-# %% ../../nbs/20b_formats.ipynb #d665b47b
+# %% ../../nbs/20b_formats.ipynb #96a985e3
 def envi(path: Path) -> dict[str, Stored]:
     """The cube of an ENVI pair, in any interleave and byte order."""
     header, data = envi_pair(path)
     fields = {"header offset": "0", "byte order": "0"} | _envi_fields(header)
-    allowed = {"data type": _ENVI_TYPES, "interleave": _ENVI_AXES, "byte order": ("0", "1")}
+    allowed: dict[str, Any] = {"data type": _ENVI_TYPES, "interleave": _ENVI_AXES, "byte order": ("0", "1")}
     for key in ("lines", "samples", "bands", "header offset", *allowed):
         value = fields.get(key, "")
         if not (value in allowed[key] if key in allowed else value.isdigit()):

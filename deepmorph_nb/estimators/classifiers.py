@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['PixelClassifier', 'ImageClassifier', 'load']
 
-# %% ../../nbs/29b_classifiers.ipynb #e70f9f0c
+# %% ../../nbs/29b_classifiers.ipynb #dd6c8477
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self
@@ -27,12 +27,13 @@ from ..networks.registry import METHODS, build
 from ..training import loop
 from ..training.devices import choose_device
 from ..training.maps import TILE, classify_scene, scene_scores
-from ..training.recipes import WINDOWS, Recipe, get_recipe
+from ..training.recipes import WINDOWS, Recipe, for_window, get_recipe
 from ..training.runs import cpu_weights
 
-# %% ../../nbs/29b_classifiers.ipynb #88c47f31
+# %% ../../nbs/29b_classifiers.ipynb #4311177c
 class _Classifier(ClassifierMixin, BaseEstimator):
     _kind: str
+    _built: dict[str, Any]
     method: str
     recipe: str
     epochs: int | None
@@ -52,6 +53,7 @@ class _Classifier(ClassifierMixin, BaseEstimator):
 
     def _train(self, samples: Samples, classes: np.ndarray, names: list[str], scaling: dict[str, np.ndarray]) -> Self:
         recipe, (channels, size, _) = self._recipe(len(samples)), samples.batch(np.arange(1)).shape[1:]
+        recipe = for_window(recipe, size) if self._kind == "pixels" else recipe
         network = build(METHODS[self.method], len(classes), channels, size, recipe.design, self.seed)
         progress = loop.fit(network, samples, None, recipe, self.seed, choose_device(self.device))
         if progress.diverged:

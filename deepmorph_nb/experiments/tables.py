@@ -22,8 +22,9 @@ from ..networks.registry import METHODS, SYNTHETIC_METHODS
 from ..training.recipes import RECIPES
 from ..training.runs import Record
 
-# %% ../../nbs/27c_tables.ipynb #3bb43d56
-PAPER = {  # average accuracy, then millions of parameters and GPU-hours where it gives them
+# %% ../../nbs/27c_tables.ipynb #fac9a71c
+# Average accuracy, then millions of parameters and GPU-hours where the paper gives them.
+PAPER: dict[str, dict[str, tuple[str, ...]]] = {
     "square": {"linear": ("86.50",), "convnet": ("58.00",), "deepmorphsynnet": ("100.00",)},
     "rectangle": {"linear": ("52.00",), "convnet": ("100.00",), "deepmorphsynnet": ("100.00",)},
     "ucmerced": {

@@ -1,0 +1,98 @@
+"""Every experiment notebook, through papermill, at a tiny budget."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import nbformat
+import numpy as np
+import pandas as pd
+import pytest
+from conftest import ROOT, made_up_scene, write_images
+
+from deepmorph_nb.experiments.measurements import measurement_table
+from deepmorph_nb.experiments.tables import PAPER
+from deepmorph_nb.training.runs import read_records
+
+
+def papermill(name, cwd, succeeds=True, **parameters):
+    """What the notebook printed, or its error."""
+    options = [str(part) for pair in parameters.items() for part in ("-p", *pair)]
+    command = [Path(sys.executable).with_name("papermill"), ROOT / "nbs" / f"{name}.ipynb", "out.ipynb", *options]
+    result = subprocess.run(command, cwd=cwd, capture_output=True, text=True, timeout=600)
+    assert (result.returncode == 0) == succeeds, result.stderr[-3000:]
+    outputs = [output for cell in nbformat.read(cwd / "out.ipynb", 4).cells for output in cell.get("outputs", [])]
+    return "".join(output.get("text", output.get("evalue", "")) for output in outputs)
+
+
+def test_synthetic(tmp_path):
+    printed = papermill("30_synthetic", tmp_path, samples=20, image_size=24, epochs=1, seed=3)
+    records = read_records(tmp_path / "runs")
+    assert len(records) == 8 and {(record["epochs"], record["seed"]) for record in records} == {(1, 3)}
+    assert "DeepMorphSynNet" in printed and (tmp_path / "runs/rectangle/opening.png").exists()
+
+
+def test_aerial_on_a_folder_laid_out_like_whu_rs19_and_its_report(tmp_path):
+    write_images(tmp_path / "data/whu_rs19/RSDataset", ["Beach", "Park", "footballField"])
+    papermill("35_aerial", tmp_path, dataset="whu_rs19", budget="paper", epochs=1, folds="2,", image_size=16)
+    records = read_records(tmp_path / "runs")
+    assert sorted(record["method"] for record in records) == sorted(PAPER["whu_rs19"])
+    assert {(record["fold"], *record["samples"].values()) for record in records} == {(2, 9, 3, 3)}
+
+    papermill("90_report", tmp_path, results_dir="runs", out_dir="report")
+    for claim, verdict, _ in pd.read_csv(tmp_path / "report/verdicts_aerial.csv").to_numpy():
+        assert (verdict == "not run") == claim.startswith("ucmerced")
+    assert (tmp_path / "report/figure10_feature_maps_whu_rs19.png").exists()
+
+
+def test_pavia_falls_back_to_indian_pines_and_says_so(tmp_path):
+    printed = papermill("40_pavia", tmp_path, methods="deepmorphnet", epochs=1, window=5)
+    (record,) = read_records(tmp_path / "runs")
+    assert (record["dataset"], record["samples"]["train"]) == ("indian_pines", 1000)
+    assert "uses the Indian Pines scene instead" in printed and "Map: runs/indian_pines/maps.png" in printed
+
+
+def test_pavia_on_own_files(tmp_path):
+    for name, array in zip(("field", "truth"), made_up_scene()):
+        np.save(tmp_path / name, array)
+    papermill("40_pavia", tmp_path, cube="field.npy", labels="truth.npy", recipe="modern", epochs=2, window=5)
+    found = {(r["dataset"], r["method"], r["recipe"], *r["classes"]) for r in read_records(tmp_path / "runs")}
+    assert found == {("field", method, "modern", "1", "10", "11") for method in ("convnet", "deepmorphnet")}
+
+
+@pytest.mark.parametrize(
+    "parameters, message",
+    [({"scene": "pavia_centre"}, "Put it at data/pavia_centre/Pavia.mat"), ({"epoch": 1}, "Unknown parameter 'epoch'")],
+)
+def test_mistakes_stop_the_notebook(tmp_path, parameters, message):
+    assert message in papermill("40_pavia", tmp_path, succeeds=False, **parameters)
+    assert not (tmp_path / "runs").exists()
+
+
+def test_benchmarks(tmp_path):
+    sections = ["training", "fixed", "reconstruction", "scene", "limits"]
+    papermill("60_benchmarks", tmp_path, sections=",".join(sections), rounds=1, shrink=14, threads=1)
+    assert all(len(measurement_table(tmp_path / f"runs/benchmarks/{name}.json")) for name in sections)
+
+
+def test_your_data(tmp_path):
+    assert "Git LFS pointer" in papermill("70_your_data", tmp_path, epochs=1)
+
+
+def test_footprint_trials(tmp_path):
+    papermill("71_footprint_trials", tmp_path, trials=2, noisy_trials=1)
+    assert set(measurement_table(tmp_path / "runs/benchmarks/footprints.json")["Exact"]) == {"2 of 2"}
+
+
+def test_committed_tables_follow_from_the_committed_records(tmp_path):
+    papermill("90_report", tmp_path, results_dir=ROOT / "data/results", out_dir="figures")
+    ours, committed = ({path.name: path for path in (root / "figures").iterdir()} for root in (tmp_path, ROOT))
+    assert ours.keys() == committed.keys(), "Run `make figures`."
+    for name in (name for name in ours if name.endswith(".csv")):
+        assert ours[name].read_bytes() == committed[name].read_bytes(), "Run `make figures`."
+
+
+def test_every_parameters_cell_is_tagged():
+    for path in (ROOT / "nbs").glob("*.ipynb"):
+        tags = [tag for cell in nbformat.read(path, 4).cells for tag in cell.metadata.get("tags", [])]
+        assert tags.count("parameters") == (path.name[:2] >= "30" and path.name[:2] not in ("61", "62")), path.name
