@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['TOPHAT', 'RECONSTRUCTION', 'Stages', 'layer', 'layer_backward']
 
-# %% ../../nbs/14b_cpu_layer.ipynb #e76d810d
+# %% ../../nbs/14b_cpu_layer.ipynb #751cae26
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -15,11 +15,12 @@ from torch import Tensor
 
 from .cpu_dense_gradient import DENSE_SUMS, add_windows_dense, collect_dense, pull_gradient
 from .cpu_erosion import add_windows, as_array, collect, erode_blocks, find_taps, new_sums
+from .cpu_large_footprints import LONGEST_RUN, fill_runs, find_winners, run_offsets, search_table
 from .lanes import aligned_zeros, allocator, helper, kernel, load, multiply_add, splat, store, where
 from .sheets import BLOCK, Sheet, pack, plan_sheets, unpack
 from .threads import in_threads
 
-# %% ../../nbs/14b_cpu_layer.ipynb #0d68cba7
+# %% ../../nbs/14b_cpu_layer.ipynb #a2c385a4
 TOPHAT, RECONSTRUCTION = 2, 3
 
 
@@ -45,13 +46,21 @@ def _square_offsets(sheet: Sheet) -> np.ndarray:
     return offsets
 
 
+@allocator
+def _new_signed(channels: int, sheet: Sheet, by_runs: bool, dtype: Any) -> np.ndarray:
+    size = len(sheet.is_pixel) * (LONGEST_RUN if by_runs else 1)
+    return aligned_zeros(2 * channels * size, dtype).reshape(2, channels, size)
+
+
 @helper
-def _pack_both_signs(x: np.ndarray, sheet: Sheet, signed: np.ndarray) -> None:
+def _pack_both_signs(x: np.ndarray, sheet: Sheet, by_runs: bool, signed: np.ndarray) -> None:
     for channel in range(x.shape[1]):
         plus, minus = signed[0, channel], signed[1, channel]
         pack(x, channel, sheet.pixels, plus)
         for start in sheet.pixel_blocks:
             store(minus, start, load(plus, start, BLOCK) * -1)
+        for sign in range(2 * by_runs):
+            fill_runs(signed[sign, channel])
 
 # %% ../../nbs/14b_cpu_layer.ipynb #de447002
 @helper
@@ -76,19 +85,20 @@ def _unit_output(z: Any, opened: Any, kind: int) -> Any:
         opened = where(z < opened, z, opened)
     return opened * (1 - 2 * (kind & 1))
 
-# %% ../../nbs/14b_cpu_layer.ipynb #22a72fdf
+# %% ../../nbs/14b_cpu_layer.ipynb #2c6fcc2b
 @kernel
 def _forward(
     x: Any, first: Any, second: Any, pointwise: Any, kinds: Any, sheet: Sheet, out: Any, start: int, stop: int
 ) -> None:
-    channels, size = x.shape[1], len(sheet.is_pixel)
-    signed = aligned_zeros(2 * channels * size, x.dtype).reshape(2, channels, size)
+    channels, size, by_runs = x.shape[1], len(sheet.is_pixel), first.shape[2] > 5
+    signed = _new_signed(channels, sheet, by_runs, x.dtype)
     values, total, square = _new_stages(sheet, x.dtype), aligned_zeros(size, x.dtype), _square_offsets(sheet)
-    taps = [Stages(find_taps(first[u], sheet)[0], square, find_taps(second[u], sheet)[0]) for u in range(len(kinds))]
+    taps = [(find_taps(first[unit], sheet)[0], find_taps(second[unit], sheet)[0]) for unit in range(len(kinds))]
     for image in range(start * sheet.images, stop * sheet.images, sheet.images):
-        _pack_both_signs(x[image : image + sheet.images], sheet, signed)
+        _pack_both_signs(x[image : image + sheet.images], sheet, by_runs, signed)
         for unit, kind in enumerate(kinds):
-            offsets = taps[unit]
+            offsets1, offsets2 = taps[unit]
+            offsets = Stages(run_offsets(offsets1, size) if by_runs else offsets1, square, offsets2)
             total[:] = 0
             for channel in range(channels):
                 z, weight = signed[kind & 1, channel], pointwise[unit, channel]
@@ -123,16 +133,7 @@ def _back_through_skip(
     store(lanes, 0, load(lanes, 0, 4) + load(lanes, 4, 4))
     return lanes[0] + lanes[1] + lanes[2] + lanes[3]
 
-# %% ../../nbs/14b_cpu_layer.ipynb #52db035c
-@helper
-def _find_winners(source: Any, offsets: Any, result: Any, sign: int, trail: Any, winners: Any) -> None:
-    for place in trail:
-        lowest, tap = result[place] * np.float32(sign), np.uintp(0)
-        while tap < np.uintp(len(offsets) - 1) and source[np.uintp(place + offsets[tap])] != lowest:
-            tap += np.uintp(1)
-        winners[place] = tap
-
-
+# %% ../../nbs/14b_cpu_layer.ipynb #d587ead1
 @helper
 def _few_outputs(sheet: Sheet) -> bool:
     return 8 * len(sheet.outputs) < len(sheet.pixels)
@@ -151,6 +152,7 @@ def _back_by_trail(
     z: Any,
     kind: int,
     offsets: Stages,
+    tables: Stages,
     values: Stages,
     winners: Stages,
     sheet: Sheet,
@@ -166,16 +168,16 @@ def _back_by_trail(
     stepped, search = kind // 2 == RECONSTRUCTION, _few_outputs(sheet)
     middle = values.step if stepped else values.first
     if search:
-        _find_winners(middle, offsets.second, values.second, -1, trail, winners.second)
+        find_winners(middle, tables.second, len(offsets.second), values.second, -1, trail, winners.second)
     if wanted[1]:
         add_windows(middle, winners.second, trail, g, sheet, sums[1])
     _step_back(winners.second, offsets.second, sheet.is_pixel, -1, trail, g)
     if stepped:
         if search:
-            _find_winners(values.first, offsets.step, values.step, 1, trail, winners.step)
+            find_winners(values.first, tables.step, len(offsets.step), values.step, 1, trail, winners.step)
         _step_back(winners.step, offsets.step, sheet.is_pixel, 1, trail, g)
     if search:
-        _find_winners(z, offsets.first, values.first, -1, trail, winners.first)
+        find_winners(z, tables.first, len(offsets.first), values.first, -1, trail, winners.first)
     if wanted[1]:
         add_windows(z, winners.first, trail, g, sheet, sums[0])
     if wanted[0]:
@@ -214,7 +216,7 @@ def _back_densely(
         for block in sheet.pixel_blocks:
             store(grad_x, block, load(grad_x, block, BLOCK) + load(inner, block, BLOCK))
 
-# %% ../../nbs/14b_cpu_layer.ipynb #cf3be76e
+# %% ../../nbs/14b_cpu_layer.ipynb #1f3443e2
 @kernel
 def _backward(
     grad: Any,
@@ -231,27 +233,33 @@ def _backward(
 ) -> Any:
     channels, size, side = x.shape[1], len(sheet.is_pixel), first.shape[2]
     dense = side == 3 and len(sheet.outputs) == len(sheet.pixels)
-    signed = aligned_zeros(3 * channels * size, x.dtype).reshape(3, channels, size)  # x, -x and x's gradient
+    search = _few_outputs(sheet)
+    by_runs = search and side > 5
+    signed = _new_signed(channels, sheet, by_runs, x.dtype)
+    grad_sheets = aligned_zeros(channels * size, x.dtype).reshape(channels, size)
     values, winners, square = _new_stages(sheet, x.dtype), _new_stages(sheet, np.int32), _square_offsets(sheet)
     outer, inner, spare = _new_stages(sheet, x.dtype)
     trail, lanes = sheet.outputs.copy(), np.zeros(BLOCK, x.dtype)
+    unused = Stages(search_table(square), search_table(square), search_table(square))
     grad_first, grad_second, grad_pointwise = np.zeros_like(first), np.zeros_like(second), np.zeros_like(pointwise)
     taps = [(find_taps(first[unit], sheet), find_taps(second[unit], sheet)) for unit in range(len(kinds))]
     for image in range(start * sheet.images, stop * sheet.images, sheet.images):
         batch = slice(image, image + sheet.images)
-        _pack_both_signs(x[batch], sheet, signed)
-        signed[2] = 0
+        _pack_both_signs(x[batch], sheet, by_runs, signed)
+        grad_sheets[:] = 0
         for unit, kind in enumerate(kinds):
             (offsets1, owners1), (offsets2, owners2) = taps[unit]
             offsets = Stages(offsets1, square, offsets2)
+            loads = Stages(run_offsets(offsets1, size), square, offsets2) if by_runs else offsets
+            tables = Stages(search_table(offsets1), search_table(square), search_table(offsets2)) if search else unused
             sums = new_sums(len(owners1), side, x), new_sums(len(owners2), side, x)
             dense_sums = aligned_zeros(2 * DENSE_SUMS * dense, x.dtype).reshape(2, DENSE_SUMS * dense)
             outer[:] = 0
             pack(grad[batch], unit, sheet.outputs, outer)
             for channel in range(channels):
-                z, grad_z, weight = signed[kind & 1, channel], signed[2, channel], pointwise[unit, channel]
-                if _few_outputs(sheet):
-                    _open(z, kind // 2, offsets, sheet, values, None, None, None)
+                z, grad_z, weight = signed[kind & 1, channel], grad_sheets[channel], pointwise[unit, channel]
+                if search:
+                    _open(z, kind // 2, loads, sheet, values, None, None, None)
                 else:
                     _open(z, kind // 2, offsets, sheet, values, winners.first, winners.step, winners.second)
                 grad_pointwise[unit, channel] += _back_through_skip(
@@ -260,18 +268,20 @@ def _backward(
                 if dense:
                     _back_densely(z, kind, offsets, values, winners, sheet, inner, spare, dense_sums, grad_z, wanted)
                 else:
-                    _back_by_trail(z, kind, offsets, values, winners, sheet, inner, trail, spare, sums, grad_z, wanted)
+                    _back_by_trail(
+                        z, kind, offsets, tables, values, winners, sheet, inner, trail, spare, sums, grad_z, wanted
+                    )
             if dense:
                 collect_dense(dense_sums[0], owners1, grad_first[unit])
                 collect_dense(dense_sums[1], owners2, grad_second[unit])
             else:
                 collect(sums[0], owners1, grad_first[unit])
                 collect(sums[1], owners2, grad_second[unit])
-        for channel in range(channels):
-            unpack(signed[2, channel], sheet.pixels, grad_x[batch], channel)
+        for channel in range(channels * wanted[0]):
+            unpack(grad_sheets[channel], sheet.pixels, grad_x[batch], channel)
     return grad_first, grad_second, grad_pointwise
 
-# %% ../../nbs/14b_cpu_layer.ipynb #efcd1666
+# %% ../../nbs/14b_cpu_layer.ipynb #c93b69e7
 def _arguments(x: Tensor, weights: Sequence[Tensor], counts: Sequence[int], stride: int) -> tuple[tuple[Any, ...], int]:
     (n, channels, height, width), size = x.shape, weights[0].shape[-1]
     sheet, sheets = plan_sheets(n, height, width, size, stride, size // 2)
@@ -300,7 +310,7 @@ def layer_backward(
 ) -> list[Tensor]:
     """The gradients in `layer`'s four tensors. `wanted` says whether those of x and of the filters are needed."""
     arguments, sheets = _arguments(x, (first, second, pointwise), counts, stride)
-    grad_x = x.new_empty(x.shape)
+    grad_x = x.new_empty(x.shape) if wanted[0] else x.new_zeros(x.shape)
     g, planes = (as_array(tensor, *tensor.shape[:2], -1) for tensor in (grad, grad_x))
     parts = in_threads(lambda start, stop: _backward(g, *arguments, wanted, planes, start, stop), sheets)
     return [grad_x, *(torch.from_numpy(sum(part[1:], part[0])) for part in zip(*parts))]
