@@ -69,6 +69,12 @@ def test_mistakes_stop_the_notebook(tmp_path, parameters, message):
     assert not (tmp_path / "runs").exists()
 
 
+def test_a_change_to_the_modern_recipe_is_scored_on_validation_pixels(tmp_path):
+    papermill("50_modern_recipe", tmp_path, changes='{"head": "pooled"}', window=5, epochs=1, seeds=1)
+    (record,) = read_records(tmp_path / "runs")
+    assert (record["settings"]["head"], record["details"]["split"]) == ("pooled", "validation")
+
+
 def test_benchmarks(tmp_path):
     sections = ["training", "fixed", "reconstruction", "scene", "limits"]
     papermill("60_benchmarks", tmp_path, sections=",".join(sections), rounds=1, shrink=14, threads=1)
