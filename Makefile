@@ -22,7 +22,7 @@ test: $(READY)
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2
 
 lab: $(READY)
-	$(BIN)/jupyter-lab nbs/00_tour.ipynb
+	$(BIN)/jupyter-lab --allow-root --notebook-dir . nbs/00_tour.ipynb $(PARAMETERS)
 
 export: $(READY)
 	$(BIN)/ruff format .
