@@ -53,6 +53,19 @@ def test_layer(seed):
     assert_like_literal(lambda: layer(x), [x, *layer.parameters()])
 
 
+@pytest.mark.parametrize("padding", [0, 1, 2])
+@pytest.mark.parametrize("shape", [(1, 7, 9, 35), (1, 3, 3, 16), (2, 1, 40, 18)])
+def test_3x3_on_long_rows_and_part_filled_sheets(shape, padding):
+    x, weight = torch.randn(shape).round().requires_grad_(), torch.randn(9, 3, 3, requires_grad=True)
+    assert_like_literal(lambda: dm.morph2d(x, weight, "erosion", padding=padding), [x, weight])
+
+
+@pytest.mark.parametrize("size, stride", [(7, 1), (11, 4), (19, 3)])
+def test_large_footprints_on_a_larger_image(size, stride):
+    layer, x = dm.MorphLayer(1, 8, size, stride, init="random"), (9 * torch.randn(1, 1, 21, 34)).round()
+    assert_like_literal(lambda: layer(x), [x.requires_grad_(), *layer.parameters()])
+
+
 @pytest.mark.parametrize("stride", [1, 2, 4])
 def test_gradients_that_nobody_needs_do_not_change_the_others(stride):
     x, layer = torch.randn(2, 2, 9, 9), dm.MorphLayer(2, 8, 3, stride, init="random")

@@ -5,14 +5,14 @@
 # %% auto #0
 __all__ = ['BLOCK', 'SHEET_PIXELS', 'Sheet', 'output_side', 'plan_sheets', 'pack', 'unpack']
 
-# %% ../../nbs/13a_sheets.ipynb #85731979
+# %% ../../nbs/13a_sheets.ipynb #ce9f9f8f
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
-from .lanes import helper
+from .lanes import helper, load, store
 
 # %% ../../nbs/13a_sheets.ipynb #bb6021ab
 BLOCK = 64  # lanes handled at once: several vectors, so that none waits for its own last result
@@ -62,20 +62,46 @@ def plan_sheets(count: int, height: int, width: int, size: int, stride: int, pad
     images = -(-per_thread // sheets_per_thread)
     return _layout(images, height, width, size, stride, padding), -(-count // images)
 
-# %% ../../nbs/13a_sheets.ipynb #28861f80
+# %% ../../nbs/13a_sheets.ipynb #fb41aa93
+@helper
+def _row_length(positions: np.ndarray, pixels: int) -> int:
+    """How many of a plane's first positions follow each other without a gap."""
+    length = 1
+    while length < pixels and positions[length] == positions[0] + length:
+        length += 1
+    return length
+
+
+@helper
+def _copy_row(source: np.ndarray, start: int, target: np.ndarray, place: int, length: int) -> None:
+    for column in range(0, length - 16, 16):
+        store(target, place + column, load(source, start + column, 16))
+    store(target, place + length - 16, load(source, start + length - 16, 16))
+
+
 @helper
 def pack(planes: np.ndarray, channel: int, positions: np.ndarray, flat: np.ndarray) -> None:
     """Copies one channel of each image into a sheet."""
+    row = _row_length(positions, planes.shape[2])
     for image in range(len(planes)):
         plane, places = planes[image, channel], positions[image * planes.shape[2] :]
-        for pixel in range(len(plane)):
-            flat[places[pixel]] = plane[pixel]
+        if row >= 16:
+            for pixel in range(0, len(plane), row):
+                _copy_row(plane, pixel, flat, places[pixel], row)
+        else:
+            for pixel in range(len(plane)):
+                flat[places[pixel]] = plane[pixel]
 
 
 @helper
 def unpack(flat: np.ndarray, positions: np.ndarray, planes: np.ndarray, channel: int) -> None:
     """Copies a sheet into one channel of each image."""
+    row = _row_length(positions, planes.shape[2])
     for image in range(len(planes)):
         plane, places = planes[image, channel], positions[image * planes.shape[2] :]
-        for pixel in range(len(plane)):
-            plane[pixel] = flat[places[pixel]]
+        if row >= 16:
+            for pixel in range(0, len(plane), row):
+                _copy_row(flat, places[pixel], plane, pixel, row)
+        else:
+            for pixel in range(len(plane)):
+                plane[pixel] = flat[places[pixel]]

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['BACKENDS', 'backend', 'morph2d', 'morph_units']
 
-# %% ../../nbs/19_dispatch.ipynb #91d2a577
+# %% ../../nbs/19_dispatch.ipynb #117d9946
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from ..checks import check_choice, check_count
-from ..kernels import cpu_erosion, cpu_layer, cuda_guard, portable
+from ..kernels import cpu_dense_gradient, cpu_erosion, cpu_layer, cuda_guard, portable
 from ..kernels.sheets import output_side
 from .framework import literal_erosion, max_binarize
 from .units import Erosion, apply_units
@@ -51,7 +51,7 @@ def _backend_for(x: Tensor) -> str:
         raise ValueError(f"The {_choice.name} back end cannot run on {x.device}. Use {fastest!r} or move the tensor.")
     return _choice.name or fastest
 
-# %% ../../nbs/19_dispatch.ipynb #7bff9d93
+# %% ../../nbs/19_dispatch.ipynb #c317e9a5
 def _kernels(name: str, x: Tensor) -> Any:
     if name == "triton":
         return cuda_guard.kernels_for(x)
@@ -69,7 +69,10 @@ def _erode(x: Tensor, weight: Tensor, stride: int, padding: int, name: str) -> T
 
 @torch.library.custom_op("deepmorph::erode_backward", mutates_args=())
 def _erode_backward(grad: Tensor, x: Tensor, weight: Tensor, stride: int, padding: int, name: str) -> list[Tensor]:
-    return list(_kernels(name, x).erode_backward(grad, x, weight, stride, padding))
+    kernels = _kernels(name, x)
+    if kernels is cpu_erosion and weight.shape[-1] == 3 and stride == 1 and padding <= 1:
+        kernels = cpu_dense_gradient
+    return list(kernels.erode_backward(grad, x, weight, stride, padding))
 
 
 @_erode.register_fake
