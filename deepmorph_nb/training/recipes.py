@@ -50,7 +50,7 @@ class Recipe:
         design = {f.name: settings.pop(f.name) for f in fields(Design) if f.name in settings}
         return replace(self, design=replace(self.design, **design), **settings)
 
-# %% ../../nbs/24a_recipes.ipynb #88ef6dc6
+# %% ../../nbs/24a_recipes.ipynb #4a09ccfe
 _PAPER = Recipe().changed(mirror=False)
 _MODERN = Recipe(name="modern").changed(
     optimizer="adamw",
@@ -71,7 +71,7 @@ RECIPES = {
     },
     "modern": {
         "synthetic": _MODERN.changed(augment=False),  # a quarter turn would swap the rectangle classes
-        "images": _MODERN.changed(epochs=100, head="pooled", learning_rate=0.01),
+        "images": _MODERN.changed(epochs=100, head="pooled", learning_rate=0.01, footprint_rate=0.0003, init="random"),
         "pixels": _MODERN.changed(epochs=100, batch_size=32),
     },
 }
