@@ -53,6 +53,27 @@ def test_compile(layer, x):
     torch.testing.assert_close(step(torch.compile(model, fullgraph=True), x), step(model, x))
 
 
+def test_the_compiler_is_not_loaded_for_eager_use():
+    script = """
+import sys, torch, deepmorph_nb as dm
+dm.MorphLayer(3, 8, 3)(torch.randn(2, 3, 9, 9)).sum().backward()
+print("torch._dynamo" in sys.modules)
+"""
+    assert run_python("-c", script).strip() == "False"
+
+
+def test_second_derivatives_are_right_or_refused(x):
+    def second(x):
+        out = dm.morph2d(x, torch.eye(9)[[4]].view(1, 3, 3), "erosion", padding=1)
+        (grad,) = torch.autograd.grad(out.square().sum(), x, create_graph=True)
+        return torch.autograd.grad(grad.sum(), x)[0]
+
+    with pytest.raises(RuntimeError, match="literal"):
+        second(x.requires_grad_())
+    with dm.backend("literal"):
+        assert (second(x) == 2).all()
+
+
 def test_export_with_any_batch(layer, x):
     model = Both(layer)
     exported = torch.export.export(model, (x,), dynamic_shapes=[{0: torch.export.Dim("batch")}])

@@ -5,11 +5,14 @@
 # %% auto #0
 __all__ = ['BACKENDS', 'backend', 'morph2d', 'morph_units']
 
-# %% ../../nbs/19_dispatch.ipynb #117d9946
+# %% ../../nbs/19_dispatch.ipynb #b01f90cd
+import sys
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import cache
 from typing import Any
+from uuid import uuid4
 
 import torch
 from torch import Tensor
@@ -51,7 +54,24 @@ def _backend_for(x: Tensor) -> str:
         raise ValueError(f"The {_choice.name} back end cannot run on {x.device}. Use {fastest!r} or move the tensor.")
     return _choice.name or fastest
 
-# %% ../../nbs/19_dispatch.ipynb #c317e9a5
+# %% ../../nbs/19_dispatch.ipynb #5d41084f
+# An operator is defined once in a process, so this notebook's copies need a namespace of their own.
+_NAMESPACE = "deepmorph" if __name__.startswith("deepmorph_nb") else f"notebook_{uuid4().hex}"
+
+
+def _operator(function: Callable[..., Any]) -> Any:
+    """Registers `function` with PyTorch, and returns the operator."""
+    name, untraced = function.__name__.lstrip("_"), cache(lambda: torch.compiler.disable(function))
+
+    def implementation(*arguments: Any) -> Any:
+        return (untraced() if "torch._dynamo" in sys.modules else function)(*arguments)
+
+    schema = torch.library.infer_schema(function, mutates_args=())
+    torch.library.define(f"{_NAMESPACE}::{name}", schema, tags=[torch.Tag.pt2_compliant_tag])
+    torch.library.impl(f"{_NAMESPACE}::{name}", "default", implementation)
+    return getattr(getattr(torch.ops, _NAMESPACE), name).default
+
+# %% ../../nbs/19_dispatch.ipynb #326ddab6
 def _kernels(name: str, x: Tensor) -> Any:
     if name == "triton":
         return cuda_guard.kernels_for(x)
@@ -62,12 +82,12 @@ def _suits_numba(x: Tensor) -> bool:
     return x.numel() > 0 and not x.sum().isnan()
 
 
-@torch.library.custom_op("deepmorph::erode", mutates_args=())
+@_operator
 def _erode(x: Tensor, weight: Tensor, stride: int, padding: int, name: str) -> Tensor:
     return _kernels(name, x).erode(x, weight, stride, padding)
 
 
-@torch.library.custom_op("deepmorph::erode_backward", mutates_args=())
+@_operator
 def _erode_backward(grad: Tensor, x: Tensor, weight: Tensor, stride: int, padding: int, name: str) -> list[Tensor]:
     kernels = _kernels(name, x)
     if kernels is cpu_erosion and weight.shape[-1] == 3 and stride == 1 and padding <= 1:
@@ -75,19 +95,19 @@ def _erode_backward(grad: Tensor, x: Tensor, weight: Tensor, stride: int, paddin
     return list(kernels.erode_backward(grad, x, weight, stride, padding))
 
 
-@_erode.register_fake
+@torch.library.register_fake(_erode)
 def _erode_shape(x: Tensor, weight: Tensor, stride: int, padding: int, name: str) -> Tensor:
     return x.new_empty(*x.shape[:2], *(output_side(side, weight.shape[-1], stride, padding) for side in x.shape[2:]))
 
-# %% ../../nbs/19_dispatch.ipynb #f0a5b0db
-@torch.library.custom_op("deepmorph::layer", mutates_args=(), device_types="cpu")
+# %% ../../nbs/19_dispatch.ipynb #a06c7582
+@_operator
 def _layer(x: Tensor, first: Tensor, second: Tensor, pointwise: Tensor, counts: list[int], stride: int) -> Tensor:
     if _suits_numba(x):
         return cpu_layer.layer(x, first, second, pointwise, counts, stride)
     return apply_units(portable.erode, x, first, second, pointwise, counts, stride).contiguous()
 
 
-@torch.library.custom_op("deepmorph::layer_backward", mutates_args=(), device_types="cpu")
+@_operator
 def _layer_backward(
     grad: Tensor,
     x: Tensor,
@@ -104,11 +124,11 @@ def _layer_backward(
     return cpu_layer.layer_backward(grad, x, first, second, pointwise, counts, stride, (for_x, for_filters))
 
 
-@_layer.register_fake
+@torch.library.register_fake(_layer)
 def _layer_shape(x: Tensor, first: Tensor, second: Tensor, pointwise: Tensor, counts: list[int], stride: int) -> Tensor:
     return x.new_empty(x.shape[0], first.shape[0], *((side + stride - 1) // stride for side in x.shape[2:]))
 
-# %% ../../nbs/19_dispatch.ipynb #724530ed
+# %% ../../nbs/19_dispatch.ipynb #25e7b761
 def _save_inputs(ctx: Any, inputs: Sequence[Any], output: Tensor) -> None:
     ctx.save_for_backward(*(value for value in inputs if isinstance(value, Tensor)))
     ctx.settings = [value for value in inputs if not isinstance(value, Tensor)]
@@ -127,10 +147,17 @@ def _layer_gradients(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
     return *_layer_backward(grad, *ctx.saved_tensors, *ctx.settings, for_x, any(for_filters)), None, None
 
 
-_erode_backward.register_fake(_gradient_shapes)
-_layer_backward.register_fake(_gradient_shapes)
-_erode.register_autograd(_erode_gradients, setup_context=_save_inputs)
-_layer.register_autograd(_layer_gradients, setup_context=_save_inputs)
+def _no_second_derivative(ctx: Any, *grads: Any) -> None:
+    raise RuntimeError('The fast back ends have no second derivatives. Use `with backend("literal")` for those.')
+
+
+for _forward, _gradients, _backward in (
+    (_erode, _erode_gradients, _erode_backward),
+    (_layer, _layer_gradients, _layer_backward),
+):
+    torch.library.register_autograd(_forward, _gradients, setup_context=_save_inputs)
+    torch.library.register_fake(_backward, _gradient_shapes)
+    torch.library.register_autograd(_backward, _no_second_derivative)
 
 # %% ../../nbs/19_dispatch.ipynb #bf47cd96
 def _erosion(name: str) -> Erosion:
