@@ -5,7 +5,8 @@
 # %% auto #0
 __all__ = ['Difference', 'paired_difference', 'select']
 
-# %% ../../nbs/27d_comparisons.ipynb #da8d3412
+# %% ../../nbs/27d_comparisons.ipynb #b4412efc
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -41,16 +42,15 @@ def paired_difference(ours: Iterable[Record], theirs: Iterable[Record]) -> Diffe
     half = stats.t.ppf(0.975, len(gaps) - 1) * stats.sem(gaps) if len(gaps) > 1 else np.inf
     return Difference(mean, mean - half, mean + half, len(gaps))
 
-# %% ../../nbs/27d_comparisons.ipynb #6704bb3e
+# %% ../../nbs/27d_comparisons.ipynb #a5356b44
 def select(
     records: Sequence[Record], dataset: str, method: str, recipe: str = "paper", split: str = "random", **changed: Any
 ) -> list[Record]:
     """The runs of one method whose settings depart from the recipe by exactly `changed`."""
-    matching = [
-        r
-        for r in records
-        if (r["dataset"], r["method"], r["recipe"], r["details"].get("split", "random"))
-        == (dataset, method, recipe, split)
-        and departures(r) == changed
-    ]
-    return max(groups(matching), key=lambda group: (len(group), group[0]["epochs"]), default=[])
+    by_budget = defaultdict(list)
+    for record in records:
+        found = record["dataset"], record["recipe"], record["details"].get("split", "random"), departures(record)
+        if found == (dataset, recipe, split, changed):
+            by_budget[record["epochs"], *record["input_shape"]].append(record)
+    usual = max(by_budget, key=lambda budget: (len(by_budget[budget]), budget), default=())
+    return max(groups(record for record in by_budget[usual] if record["method"] == method), key=len, default=[])
