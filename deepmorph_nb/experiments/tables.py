@@ -6,7 +6,7 @@
 __all__ = ['PAPER', 'label', 'departures', 'protocol', 'groups', 'accuracies', 'accuracy_text', 'train_minutes', 'results_table',
            'class_table', 'to_markdown', 'save_table']
 
-# %% ../../nbs/27c_tables.ipynb #ba2618db
+# %% ../../nbs/27c_tables.ipynb #218a654d
 import re
 from collections.abc import Iterable, Sequence
 from itertools import groupby
@@ -19,7 +19,7 @@ import pandas as pd
 from ..checks import atomic_path
 from ..data.synthetic import SHAPES
 from ..networks.registry import METHODS, SYNTHETIC_METHODS
-from ..training.recipes import RECIPES
+from ..training.recipes import RECIPES, Recipe
 from ..training.runs import Record
 
 # %% ../../nbs/27c_tables.ipynb #fac9a71c
@@ -53,7 +53,7 @@ PAPER: dict[str, dict[str, tuple[str, ...]]] = {
     "pavia_university": {"convnet": ("82.44", "6.50", "0.5"), "deepmorphnet": ("86.52", "10.50", "3.5")},
 }
 
-# %% ../../nbs/27c_tables.ipynb #67b491b0
+# %% ../../nbs/27c_tables.ipynb #e69b89de
 def label(record: Record) -> str:
     """The method's name in tables and plots."""
     known = (SYNTHETIC_METHODS if record["dataset"] in SHAPES else METHODS).get(record["method"])
@@ -64,7 +64,8 @@ def departures(record: Record) -> dict[str, Any]:
     """The settings, epochs aside, in which a run differs from its named recipe."""
     kind = "pixels" if "bands" in record["details"] else "synthetic" if record["dataset"] in SHAPES else "images"
     standard = RECIPES.get(record["recipe"], RECIPES["paper"])[kind].settings()
-    given = {name: tuple(value) if isinstance(value, list) else value for name, value in record["settings"].items()}
+    stored = Recipe().settings() | record["settings"]  # a setting that is newer than the record had its default
+    given = {name: tuple(value) if isinstance(value, list) else value for name, value in stored.items()}
     return {
         name: value for name, value in given.items() if name not in ("name", "epochs") and value != standard.get(name)
     }

@@ -29,23 +29,24 @@ def _count_kinds(units: int | Mapping[str, int]) -> list[int]:
     check_count("The number of units", sum(units.values()))
     return [int(units.get(kind, 0)) for kind in KINDS]
 
-# %% ../../nbs/05_layers.ipynb #ac55cadd
-def _initial_filters(units: int, size: int, init: str) -> Tensor:
+# %% ../../nbs/05_layers.ipynb #707aacef
+def _initial_filters(units: int, count: int, size: int, init: str) -> Tensor:
     if init == "random":
-        return (2 * torch.rand(units, size**2, size, size) - 1) / size
-    filters = -IDENTITY_LEAD * (1 + torch.rand(units, size**2, size, size))
+        return (2 * torch.rand(units, count, size, size) - 1) / size
+    filters = -IDENTITY_LEAD * (1 + torch.rand(units, count, size, size))
     filters[..., size // 2, size // 2] = 0
     return filters
 
 
 IDENTITY_LEAD = 0.001
 
-# %% ../../nbs/05_layers.ipynb #3e0b36cb
+# %% ../../nbs/05_layers.ipynb #9795a0a8
 class MorphLayer(nn.Module):
     """Learnable flat morphology: (N, in_channels, H, W) to (N, units, ceil(H / stride), ceil(W / stride)).
 
     `units` is a count to spread over the eight kinds, or a dictionary such as {"opening": 4}. Borders are padded
-    with zeros. `mirror=False` follows Eq. 25-26 as printed. `init` is "identity" or "random".
+    with zeros. `mirror=False` follows Eq. 25-26 as printed. `init` is "identity" or "random". `points` limits the
+    number of pixels in a footprint.
     """
 
     def __init__(
@@ -57,6 +58,7 @@ class MorphLayer(nn.Module):
         *,
         mirror: bool = True,
         init: str = "identity",
+        points: int | None = None,
     ) -> None:
         super().__init__()
         for name, value in (("in_channels", in_channels), ("kernel_size", kernel_size), ("stride", stride)):
@@ -64,20 +66,26 @@ class MorphLayer(nn.Module):
         if kernel_size % 2 == 0:
             raise ValueError(f"kernel_size must be odd, so that a footprint has a centre. Use {kernel_size + 1}.")
         check_choice("init", init, ("identity", "random"))
+        if points is not None:
+            check_count("points", points)
+        start = min(points or kernel_size**2, kernel_size**2), kernel_size, init
         self.in_channels, self.kernel_size, self.stride, self.mirror = in_channels, kernel_size, stride, mirror
         self.counts = _count_kinds(units)
         self.kinds = [kind for kind, count in zip(KINDS, self.counts) for _ in range(count)]
         self.out_channels, composed = len(self.kinds), sum(self.counts[:2])
-        self.weight = nn.Parameter(_initial_filters(self.out_channels, kernel_size, init))
-        self.second_weight = nn.Parameter(_initial_filters(composed, kernel_size, init)) if composed else None
+        self.weight = nn.Parameter(_initial_filters(self.out_channels, *start))
+        self.second_weight = nn.Parameter(_initial_filters(composed, *start)) if composed else None
         self.pointwise = nn.Parameter(torch.randn(self.out_channels, in_channels) / math.sqrt(in_channels))
         self.bias = nn.Parameter(torch.zeros(self.out_channels))
 
+    def _one_hot(self, weight: Tensor) -> Tensor:
+        return max_binarize(weight)
+
     def _filters(self) -> tuple[Tensor, Tensor]:
-        first = max_binarize(self.weight)
+        first = self._one_hot(self.weight)
         second = first.flip(2, 3) if self.mirror else first
         if self.second_weight is not None:
-            second = torch.cat([max_binarize(self.second_weight), second[len(self.second_weight) :]])
+            second = torch.cat([self._one_hot(self.second_weight), second[len(self.second_weight) :]])
         return first, second
 
     def forward(self, x: Tensor) -> Tensor:
@@ -94,14 +102,18 @@ class MorphLayer(nn.Module):
     def set_footprints(self, masks: Tensor | np.ndarray) -> None:
         """Sets each unit's footprint from masks (units, s, s). Composed units take it for both stages."""
         masks = torch.as_tensor(masks) != 0
-        if masks.shape != self.weight[:, 0].shape or not masks.flatten(1).any(1).all():
-            raise ValueError(
-                f"masks must be {tuple(self.weight[:, 0].shape)} with none empty, got {tuple(masks.shape)}."
-            )
+        shape = (self.out_channels, self.kernel_size, self.kernel_size)
+        if masks.shape != shape or not masks.flatten(1).any(1).all():
+            raise ValueError(f"masks must be {shape} with none empty, got {tuple(masks.shape)}.")
+        if (largest := int(masks.sum((1, 2)).max())) > self.weight.shape[1]:
+            raise ValueError(f"A mask has {largest} pixels. Build the layer with points={largest} or more.")
         for weight in footprint_parameters(self):
             for filters, mask in zip(weight.detach(), masks):
-                places, index = mask.flatten().nonzero()[:, 0], torch.arange(len(filters))
-                filters.fill_(-IDENTITY_LEAD).flatten(1)[index, places[index % len(places)]] = 0
+                places = mask.flatten().nonzero()[:, 0]
+                self._put(filters, places[torch.arange(len(filters)) % len(places)])
+
+    def _put(self, filters: Tensor, places: Tensor) -> None:
+        filters.fill_(-IDENTITY_LEAD).flatten(1)[torch.arange(len(filters)), places] = 0
 
     def extra_repr(self) -> str:
         return f"{self.in_channels}, {self.out_channels}, kernel_size={self.kernel_size}, stride={self.stride}"

@@ -70,7 +70,7 @@ def draw_framework() -> Figure:
     }
     return show_grid(rows, size=1.6, numbers=True)
 
-# %% ../../nbs/28b_diagrams.ipynb #8b192fa1
+# %% ../../nbs/28b_diagrams.ipynb #2a798749
 def describe_layers(model: FiveLayerNet) -> list[str]:
     """A few lines on the input and on each layer."""
     x = torch.zeros(1, *model.input_shape)
@@ -87,7 +87,9 @@ def describe_layers(model: FiveLayerNet) -> list[str]:
             f"padding {size // 2}, {size // 2}",
         ]
         boxes.append("\n".join([*lines, "", "×".join(map(str, x.shape[1:]))]))
-    return boxes + [f"dense\n\n{part.out_features}" for part in model.head if isinstance(part, torch.nn.Linear)]
+    return boxes + [
+        f"dense\n\n{part.out_features}" for part in model.head.modules() if isinstance(part, torch.nn.Linear)
+    ]
 
 
 def draw_architecture(model: FiveLayerNet) -> Figure:

@@ -13,7 +13,7 @@ from typing import Any
 from ..checks import check_choice, check_count
 from ..networks.architectures import DEFAULT_DESIGN, Design
 
-# %% ../../nbs/24a_recipes.ipynb #07bbb460
+# %% ../../nbs/24a_recipes.ipynb #48ad5630
 @dataclass(frozen=True)
 class Recipe:
     """How a network is built and trained."""
@@ -26,8 +26,11 @@ class Recipe:
     momentum: float = 0.9
     weight_decay: float = 0.0005
     footprint_rate: float | None = None  # footprints' own rate, without weight decay
+    footprint_share: float = 1.0  # the part of training after which that rate drops to zero
+    norm_share: float = 1.0  # the part of training after which batch norm's statistics are fixed
     cosine: bool = False  # a short warm-up, then cosine decay to zero
     augment: bool = False  # random flips and quarter turns
+    crop: float = 1.0  # train on random crops of this share of the side
     balanced: bool = False  # weigh each class by the inverse of its size
     label_smoothing: float = 0.0
     design: Design = DEFAULT_DESIGN
@@ -36,6 +39,13 @@ class Recipe:
         check_count("epochs", self.epochs)
         check_count("batch_size", self.batch_size)
         check_choice("optimizer", self.optimizer, ("sgd", "adamw"))
+        for name in ("crop", "footprint_share", "norm_share"):
+            if not 0 < getattr(self, name) <= 1:
+                raise ValueError(f"{name} must be above 0 and at most 1, got {getattr(self, name)}.")
+        if self.footprint_share < 1 and self.footprint_rate is None:
+            raise ValueError("footprint_share stops the footprints' own rate. Set footprint_rate too.")
+        if self.crop < 1 and self.design.head not in ("pooled", "profile"):
+            raise ValueError(f"The {self.design.head} head needs whole inputs. Set crop=1 or head='profile'.")
 
     def settings(self) -> dict[str, Any]:
         """All settings, the design's included, in one flat dictionary."""
@@ -50,19 +60,15 @@ class Recipe:
         design = {f.name: settings.pop(f.name) for f in fields(Design) if f.name in settings}
         return replace(self, design=replace(self.design, **design), **settings)
 
-# %% ../../nbs/24a_recipes.ipynb #4a09ccfe
+# %% ../../nbs/24a_recipes.ipynb #8f207249
 _PAPER = Recipe().changed(mirror=False)
 _MODERN = Recipe(name="modern").changed(
-    optimizer="adamw",
-    learning_rate=0.003,
-    weight_decay=0.05,
-    footprint_rate=0.00003,
-    cosine=True,
-    augment=True,
-    balanced=True,
-    label_smoothing=0.1,
-    batch_norm=True,
+    optimizer="adamw", weight_decay=0.05, cosine=True, balanced=True, label_smoothing=0.1, batch_norm=True
 )
+# A quarter turn would swap the rectangle classes, so only real data is augmented.
+_REAL = _MODERN.changed(augment=True, batch_size=32, mixes=64, init="random", sliding=True)
+_IMAGES = _REAL.changed(epochs=100, head="profile", crop=0.75, points=8, norm_share=0.9)
+_PIXELS = _REAL.changed(epochs=80, head="centre_profile", points=4, norm_share=0.8)
 RECIPES = {
     "paper": {
         "synthetic": _PAPER,
@@ -70,9 +76,9 @@ RECIPES = {
         "pixels": _PAPER.changed(epochs=1000, batch_size=10),
     },
     "modern": {
-        "synthetic": _MODERN.changed(augment=False),  # a quarter turn would swap the rectangle classes
-        "images": _MODERN.changed(epochs=100, head="pooled", learning_rate=0.01, footprint_rate=0.0003, init="random"),
-        "pixels": _MODERN.changed(epochs=100, batch_size=32),
+        "synthetic": _MODERN.changed(learning_rate=0.003, footprint_rate=0.00003),
+        "images": _IMAGES.changed(footprint_rate=0.05, footprint_share=0.7),
+        "pixels": _PIXELS.changed(footprint_rate=0.02, footprint_share=0.7),
     },
 }
 
