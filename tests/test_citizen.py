@@ -11,6 +11,7 @@ from torch import nn
 
 import deepmorph_nb as dm
 from deepmorph_nb.kernels.threads import in_threads
+from deepmorph_nb.training.recipes import get_recipe
 
 
 @pytest.fixture
@@ -80,8 +81,9 @@ def test_export_with_any_batch(layer, x):
     assert torch.equal(exported.module()(x[:3]), model(x[:3]))
 
 
-def test_trained_network_in_onnxruntime(tmp_path):
-    model, labels = dm.DeepMorphNet(3, image_size=17), torch.arange(24) % 3
+@pytest.mark.parametrize("recipe", ["paper", "modern"])
+def test_trained_network_in_onnxruntime(tmp_path, recipe):
+    model, labels = dm.DeepMorphNet(3, 3, 17, get_recipe(recipe, "pixels").design), torch.arange(24) % 3
     x = torch.randn(24, 3, 17, 17) + 2 * torch.eye(3)[labels][..., None, None]
     optimizer = torch.optim.Adam(model.parameters(), 1e-3)
     for _ in range(8):
