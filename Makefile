@@ -40,6 +40,7 @@ paper: $(READY)
 	-$(PAPERMILL) nbs/40_pavia.ipynb $(PAPER_DIR)/pavia_centre.ipynb -p scene pavia_centre $(PAPER)
 	-$(PAPERMILL) nbs/35_aerial.ipynb $(PAPER_DIR)/ucmerced.ipynb -p dataset ucmerced $(PAPER)
 	-$(PAPERMILL) nbs/35_aerial.ipynb $(PAPER_DIR)/whu_rs19.ipynb -p dataset whu_rs19 $(PAPER)
+	-$(PAPERMILL) nbs/51_learned_or_frozen.ipynb $(PAPER_DIR)/learned_or_frozen.ipynb -p scene pavia_university $(PAPER)
 	$(PAPERMILL) nbs/90_report.ipynb $(PAPER_DIR)/report.ipynb -p results_dir $(PAPER_DIR) -p out_dir $(PAPER_DIR)/figures
 
 $(READY): settings.ini constraints.txt

@@ -111,14 +111,14 @@ def draw_gaps(records: Sequence[Record], ours: str, theirs: str) -> Figure | Non
     """Each pair's difference in accuracy, and the 95% interval of their mean."""
     if not (rows := rivals(records, ours, theirs)):
         return None
-    figure, ((axes,),) = new_figure(1, 1, 8, 1 + 0.6 * len(rows))
-    for line, (a, b) in enumerate(rows):
+    figure, grid = new_figure(len(rows), 1, 8, 0.7 + 0.5 / len(rows))
+    for axes, (a, b) in zip(grid.flat, rows, strict=True):
         gap, each = paired_difference(a, b), [paired_difference([record], b).mean for record in a]
-        axes.plot(each, [line + 0.2] * len(each), ".", color="grey")
-        axes.errorbar(
-            gap.mean, line, xerr=gap.high - gap.mean if gap.pairs > 1 else None, fmt="s", color="C0", capsize=4
-        )
-    axes.axvline(0, color="black", linewidth=0.8)
-    axes.set_yticks(range(len(rows)), [plain(f"{a[0]['dataset']}\n{protocol(a[0])}") for a, _ in rows], fontsize=8)
-    axes.set(xlabel=f"{label(a[0])} minus {label(b[0])} (points)", ylim=(len(rows) - 0.4, -0.5))
+        axes.plot(each, [-1] * len(each), ".", color="grey")
+        axes.errorbar(gap.mean, 0, xerr=gap.high - gap.mean if gap.pairs > 1 else None, fmt="s", capsize=4)
+        axes.axvline(0, color="black", linewidth=0.8)
+        axes.set_yticks([-0.4], [plain(f"{a[0]['dataset']}\n{protocol(a[0])}")], fontsize=8)
+        reach = max(np.abs(axes.get_xlim()))
+        axes.set(xlim=(-reach, reach), ylim=(-1.6, 0.8))
+    axes.set_xlabel(f"{label(a[0])} minus {label(b[0])} (points)")
     return figure
