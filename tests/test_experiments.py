@@ -75,6 +75,31 @@ def test_a_change_to_the_modern_recipe_is_scored_on_validation_pixels(tmp_path):
     assert (record["settings"]["head"], record["details"]["split"]) == ("pooled", "validation")
 
 
+def test_learned_or_frozen_and_its_report(tmp_path):
+    for name, array in zip(("field", "truth"), made_up_scene()):
+        np.save(tmp_path / name, array)
+    write_images(tmp_path / "tiles", ["a", "b"])
+    data = {"cube": "field.npy", "labels": "truth.npy", "window": 5, "images": "tiles", "image_size": 16}
+    papermill("51_learned_or_frozen", tmp_path, budget="paper", epochs=1, seeds=1, folds=2, **data)
+    wide, narrow = 1 + 2, 6 + 2
+    assert len(read_records(tmp_path / "runs")) == 4 * wide + 2 * narrow
+
+    papermill("90_report", tmp_path, results_dir="runs", out_dir="report")
+    gaps = pd.read_csv(tmp_path / "report/beyond_learned_or_frozen.csv")
+    pairs = gaps["Difference"].str.extract(r"(\d+) pair")[0].astype(int)
+    assert list(zip(gaps["Data"], pairs)) == [("field", 1), ("field", 6), ("tiles", 2), ("tiles", 2)]
+
+
+def test_moving_footprints(tmp_path):
+    assert "correlation between the runs" in papermill("52_moving_footprints", tmp_path, epochs=1, window=9)
+
+
+def test_spatial_split(tmp_path):
+    papermill("53_spatial_split", tmp_path, methods="convnet", epochs=1, seeds=1, window=5)
+    overlap = {record["details"]["split"]: record["details"]["overlap"] for record in read_records(tmp_path / "runs")}
+    assert overlap["disjoint"] == 0 < overlap["random"]
+
+
 def test_benchmarks(tmp_path):
     sections = ["training", "fixed", "reconstruction", "scene", "limits"]
     papermill("60_benchmarks", tmp_path, sections=",".join(sections), rounds=1, shrink=14, threads=1)
