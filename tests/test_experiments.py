@@ -70,7 +70,8 @@ def test_mistakes_stop_the_notebook(tmp_path, parameters, message):
 
 
 def test_a_change_to_the_modern_recipe_is_scored_on_validation_pixels(tmp_path):
-    papermill("50_modern_recipe", tmp_path, changes='{"head": "pooled"}', window=5, epochs=1, seeds=1)
+    printed = papermill("50_modern_recipe", tmp_path, changes='{"head": "pooled"}', window=5, epochs=1, seeds=1)
+    assert "Run from the project's folder" in printed
     (record,) = read_records(tmp_path / "runs")
     assert (record["settings"]["head"], record["details"]["split"]) == ("pooled", "validation")
 
