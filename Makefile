@@ -2,8 +2,8 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/ready
 PAPERMILL := $(BIN)/papermill --log-level WARNING --no-progress-bar --stdout-file - --stderr-file -
-# Notebooks that export code. tests/test_experiments.py runs the others through papermill.
-LIBRARY := '^([012]|6[12])'
+# The tour and the notebooks in subfolders. tests/test_experiments.py runs the others through papermill.
+LIBRARY := '^[012]'
 PAPER_DIR ?= runs/paper
 PAPER := -p budget paper -p out_dir $(PAPER_DIR) $(PARAMETERS)
 
@@ -45,5 +45,5 @@ paper: $(READY)
 
 $(READY): settings.ini constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[notebooks,onnx,benchmarks,dev]'
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[notebooks,vectors,onnx,benchmarks,dev]'
 	@touch $@
