@@ -30,6 +30,7 @@ from .operators.morphology import black_tophat as black_tophat
 from .operators.morphology import closing as closing
 from .operators.morphology import dilation as dilation
 from .operators.morphology import erosion as erosion
+from .operators.morphology import gradient as gradient
 from .operators.morphology import opening as opening
 from .operators.morphology import white_tophat as white_tophat
 from .operators.reconstruction import closing_by_reconstruction as closing_by_reconstruction

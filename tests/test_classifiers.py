@@ -1,4 +1,4 @@
-"""The two classifiers and learn_footprint, as a user calls them."""
+"""The two classifiers, as a user calls them."""
 
 import sys
 
@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 from conftest import made_up_scene, write_images
 from PIL import Image
-from skimage import morphology
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 
@@ -66,7 +65,7 @@ def test_mistakes_are_named(fitted):
         (lambda: model.fit(cube.transpose(2, 0, 1), labels), "bands first"),
         (lambda: model.fit(cube, labels == 1), "two or more classes"),
         (lambda: dm.PixelClassifier("deepmorph").fit(cube, labels), "deepmorphnet_sk"),
-        (lambda: dm.PixelClassifier(recipe="new").fit(cube, labels), "paper, modern"),
+        (lambda: dm.PixelClassifier(recipe="new").fit(cube, labels), "paper, paper_augmented, modern"),
         (lambda: dm.PixelClassifier(window=8).fit(cube, labels), "must be odd"),
         (lambda: dm.ImageClassifier(size=3), "image_size"),
     ):
@@ -90,17 +89,3 @@ def test_image_folder(tmp_path):
     (folder / "forêt" / "broken.jpg").write_text("<html>Not found</html>")
     with pytest.raises(ValueError, match="broken.jpg is an HTML page"):
         model.predict(folder)
-
-
-@pytest.mark.parametrize("op", ["erosion", "dilation", "opening", "closing", "white_tophat", "black_tophat"])
-@pytest.mark.parametrize("size", [4, 7])
-def test_learn_footprint_generalises(op, size):
-    rng = np.random.default_rng(size)
-    hidden, (before, unseen) = rng.random((size, size)) < 0.5, rng.integers(256, size=(2, 3, 40, 40), dtype=np.uint8)
-    hidden[size // 2, size // 2] = True
-
-    def apply(images, footprint):
-        return np.stack([getattr(morphology, op)(image, footprint, mode="ignore") for image in images])
-
-    found = dm.learn_footprint(before, apply(before, hidden), op, size)
-    np.testing.assert_array_equal(apply(unseen, found), apply(unseen, hidden))

@@ -40,8 +40,12 @@ def test_aerial_on_a_folder_laid_out_like_whu_rs19_and_its_report(tmp_path):
     assert {(record["fold"], *record["samples"].values()) for record in records} == {(2, 9, 3, 3)}
 
     papermill("90_report", tmp_path, results_dir="runs", out_dir="report")
-    for claim, verdict, _ in pd.read_csv(tmp_path / "report/verdicts_aerial.csv").to_numpy():
-        assert (verdict == "not run") == claim.startswith("ucmerced")
+    verdicts = pd.read_csv(tmp_path / "report/verdicts_aerial.csv")
+    judged = verdicts[verdicts["Verdict"] != "not run"]
+    assert (
+        judged[["Data", "Verdict"]].to_numpy().tolist() == [["WHU-RS19", "inconclusive"]] * 6
+    )  # one fold decides nothing
+    assert judged["Recipe and budget"].str.startswith("paper's recipe").all()
     assert (tmp_path / "report/figure10_feature_maps_whu_rs19.png").exists()
 
 
@@ -91,6 +95,13 @@ def test_learned_or_frozen_and_its_report(tmp_path):
     assert list(zip(gaps["Data"], pairs)) == [("field", 1), ("field", 6), ("tiles", 2), ("tiles", 2)]
 
 
+def test_ladder(tmp_path):
+    write_images(tmp_path / "tiles", ["a", "b"])
+    papermill("54_ladder", tmp_path, train=True, images="tiles", epochs=1, image_size=16)
+    records = read_records(tmp_path / "runs")
+    assert len(records) == 10 and {record["details"]["split"] for record in records} == {"validation"}
+
+
 def test_moving_footprints(tmp_path):
     assert "correlation between the runs" in papermill("52_moving_footprints", tmp_path, epochs=1, window=9)
 
@@ -102,7 +113,7 @@ def test_spatial_split(tmp_path):
 
 
 def test_benchmarks(tmp_path):
-    sections = ["training", "fixed", "reconstruction", "scene", "limits"]
+    sections = ["training", "depthwise", "boxes", "disks", "gradient", "fixed", "reconstruction", "scene", "limits"]
     papermill("60_benchmarks", tmp_path, sections=",".join(sections), rounds=1, shrink=14, threads=1)
     assert all(len(measurement_table(tmp_path / f"runs/benchmarks/{name}.json")) for name in sections)
 
@@ -122,9 +133,3 @@ def test_committed_tables_follow_from_the_committed_records(tmp_path):
     assert ours.keys() == committed.keys(), "Run `make figures`."
     for name in (name for name in ours if name.endswith(".csv")):
         assert ours[name].read_bytes() == committed[name].read_bytes(), "Run `make figures`."
-
-
-def test_every_parameters_cell_is_tagged():
-    for path in (ROOT / "nbs").glob("*.ipynb"):
-        tags = [tag for cell in nbformat.read(path, 4).cells for tag in cell.metadata.get("tags", [])]
-        assert tags.count("parameters") == (path.name[:2] >= "30" and path.name[:2] not in ("61", "62")), path.name

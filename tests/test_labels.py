@@ -154,3 +154,18 @@ def test_several_scenes(scene, tmp_path):
     assert model.class_names_ == NAMES and model.score([scene, CUBE], [TRUTH, TRUTH]) > 0.9
     with pytest.raises(ValueError, match="2 scenes but 3"):
         model.fit([scene, scene], [TRUTH] * 3)
+
+
+@pytest.mark.parametrize("coordinates", [["N/A", 5e6], [float("nan"), 5e6], [5e5], None, "55"])
+def test_a_broken_geometry_is_named(coordinates, scene, tmp_path):
+    feature = {"type": "Feature", "properties": {"class": 1}, "geometry": {"type": "Point", "coordinates": coordinates}}
+    (tmp_path / "a.geojson").write_text(json.dumps(feature))
+    with pytest.raises(ValueError, match="Feature 1 of .* is no valid point"):
+        dm.read_labels(tmp_path / "a.geojson", like=scene)
+
+
+def test_a_guessed_encoding_and_a_class_off_the_scene_get_a_word(scene, tmp_path):
+    (tmp_path / "a.csv").write_text("row,col,class\n0,0,forêt\n1,1,forêt\n0,9,crop\n99,0,sea\n", encoding="cp1252")
+    with pytest.warns(UserWarning) as caught:
+        assert quick(epochs=1).fit(scene, tmp_path / "a.csv").class_names_ == ["crop", "forêt"]
+    assert "not UTF-8" in str(caught[0].message) and "has the class sea" in str(caught[-1].message)

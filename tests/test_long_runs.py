@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import long_run
+import nbformat
 import pytest
 import torch
 from conftest import run_python
@@ -63,3 +64,21 @@ def test_any_other_setting_or_data_gets_another_folder():
     others += [changed, replace(run, seed=1), replace(run, method="convnet")]
     assert len({each.folder("") for each in (run, *others)}) == 6
     assert small_runs("paper", 1)[0].folder("") == run.folder("")
+
+
+def test_under_papermill_a_bar_is_a_few_lines_and_compiling_is_announced_once(tmp_path):
+    code = """
+import time, numpy as np, deepmorph_nb as dm
+from deepmorph_nb import progress
+progress.FIRST_PAUSE = 0.1
+for _ in progress.progress_bar(range(200), "Waiting", delay=0):
+    time.sleep(0.01)
+dm.reconstruction(np.zeros(3), np.ones(3)), dm.reconstruction(np.zeros(3, int), np.ones(3, int));
+"""
+    kernel = {"kernelspec": {"name": "python3", "display_name": "Python 3", "language": "python"}}
+    nbformat.write(
+        nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(code)], metadata=kernel), tmp_path / "a.ipynb"
+    )
+    run_python("-m", "papermill", "a.ipynb", "b.ipynb", cwd=tmp_path, NUMBA_CACHE_DIR=str(tmp_path))
+    printed = "".join(output.text for output in nbformat.read(tmp_path / "b.ipynb", 4).cells[0].outputs)
+    assert "\r" not in printed and 2 <= printed.count("Waiting") <= 8 and printed.count("compiling kernels") == 1

@@ -19,6 +19,30 @@ from rasterio.errors import NotGeoreferencedWarning
 from .raster import Grid, Window, sides
 from .vectors import PIXELS, Features
 
+# %% ../../nbs/data/11_burning.ipynb #4e51ba2c
+_NESTING = {"Point": 0, "MultiPoint": 1, "LineString": 1, "MultiLineString": 2, "Polygon": 2, "MultiPolygon": 3}
+
+
+def _positions(values: Any, nesting: int) -> Any:
+    if nesting:
+        return [_positions(part, nesting - 1) for part in values]
+    x, y = (float(value) for value in values[:2])
+    if isinstance(values, str) or not np.isfinite([x, y]).all():
+        raise ValueError(f"{values} is no place")
+    return x, y
+
+
+def _checked(name: str, row: int, shape: Any) -> dict[str, Any]:
+    try:
+        tidy = {"type": shape["type"], "coordinates": _positions(shape["coordinates"], _NESTING[shape["type"]])}
+        if not features.is_valid_geom(tidy):
+            raise ValueError("too few points")
+    except (KeyError, IndexError, TypeError, ValueError) as error:
+        raise ValueError(
+            f"Feature {row + 1} of {name} is no valid point, line or polygon ({error}). Mend or remove it."
+        ) from None
+    return tidy
+
 # %% ../../nbs/data/11_burning.ipynb #13bb93bd
 def _in_scene_system(found: Features, geometries: list[Any], grid: Grid) -> tuple[list[Any], Affine]:
     if found.crs == PIXELS or (found.crs is None and grid.transform is None and not grid.gcps):
@@ -44,7 +68,9 @@ def _in_scene_system(found: Features, geometries: list[Any], grid: Grid) -> tupl
 def burn(found: Features, values: pd.Series, grid: Grid, side: int) -> Iterator[tuple[Window, np.ndarray, np.ndarray]]:
     """For each window that features touch: its label values, and which pixels have one."""
     classes, numbers = np.unique(values.to_numpy(), return_inverse=True)
-    shapes, transform = _in_scene_system(found, [found.geometries[row] for row in values.index], grid)
+    shapes, transform = _in_scene_system(
+        found, [_checked(found.name, row, found.geometries[row]) for row in values.index], grid
+    )
     boxes = np.array([features.bounds(shape) for shape in shapes]).reshape(-1, 4)
     columns, rows = ~transform @ (boxes[:, [0, 0, 2, 2]], boxes[:, [1, 3, 1, 3]])
     for index in np.flatnonzero((np.ptp(rows, 1) < 1) & (np.ptp(columns, 1) < 1)):
@@ -72,7 +98,7 @@ def burn(found: Features, values: pd.Series, grid: Grid, side: int) -> Iterator[
                     features.rasterize(order, sides(window), transform=place, dtype="int32")
                     for order in (pairs, pairs[::-1])
                 )
-            disputed += np.count_nonzero(highest != lowest)
+            disputed += int((highest != lowest).sum())
             yield window, classes[highest - 1], (highest > 0) & (highest == lowest)
     if disputed:
         warnings.warn(

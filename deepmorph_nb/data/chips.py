@@ -38,7 +38,7 @@ def resized(chip: np.ndarray, size: int) -> np.ndarray:
 
 @dataclass
 class Chips(Samples):
-    """`source` is an array of (bands, h, w) chips, and `positions` indexes it. What is missing takes the band's mean."""
+    """`source` is an array of (bands, h, w) chips, indexed by `positions`. Missing values take the band's mean."""
 
     mean: np.ndarray
     scale: np.ndarray
@@ -116,8 +116,9 @@ def depth(chip: np.ndarray) -> float:
 
 
 def common_depth(depths: np.ndarray) -> float:
-    """The depth that most of a training set has, if it is one of photographs at 8 bits or as fractions."""
-    return next((white for white in (255, 1) if np.mean(depths == white) >= 0.5), 0)
+    """255 or 1 for a training set of photographs that has that depth, and otherwise 0."""
+    usual = [white for white in (255, 1) if np.mean(depths == white) >= 0.5]
+    return next(iter(usual or [white for white in (255, 1) if white in depths and depths.all()]), 0)
 
 
 def to_depth(chips: np.ndarray, depths: np.ndarray, white: float) -> None:

@@ -91,7 +91,7 @@ def pooled_labels(paths: Sequence[Path], known: Sequence[str] = ()) -> dict[Path
     """Each image's class, whether or not the images are in split folders."""
     labels = {
         path: label
-        for part in (split_folders(paths) or {"": paths}).values()
+        for part in (split_folders(paths) or {"": list(paths)}).values()
         for path, label in zip(part, folder_labels(part, known))
     }
     return {path: labels[path] for path in paths if path in labels}

@@ -35,6 +35,7 @@ class Labels(NamedTuple):
     blocks: Callable[[], Iterator[Block]]
     legend: Legend
     zero_is_assumed: bool = False  # nothing said what "unlabelled" is
+    drawn: frozenset[str] = frozenset()  # the classes of all polygons and points, on the scene or not
 
 
 def check_fit(cube: Any, labels: Any) -> None:
@@ -43,9 +44,9 @@ def check_fit(cube: Any, labels: Any) -> None:
     if cube.shape[:2] != shape:
         hint = "Give the labels of this scene, or georeferenced files for both."
         if cube.shape[1:] == shape:
-            hint = "The cube seems to have its bands first: pass np.moveaxis(cube, 0, -1), with the array from read_scene if it is a file."
+            hint = "The cube seems to have its bands first: pass np.moveaxis(read_scene(cube), 0, -1)."
         elif cube.shape[:2] == shape[::-1]:
-            hint = "They seem transposed: pass labels.T, with the array from read_labels if they are a file."
+            hint = "They seem transposed: pass read_labels(labels).T."
         raise ValueError(f"The labels {shape} do not fit the cube {cube.shape}. {hint}")
 
 # %% ../../nbs/data/12_labels.ipynb #6514e1ef
@@ -117,7 +118,7 @@ def _is_painted(raster: Raster) -> bool:
             for part in parts
         ]
     )
-    grey, in_bytes = facts.all(0)
+    grey, in_bytes = facts[:, 0].all(), facts[:, 1].all()
     if not grey and not (in_bytes and len(raster.bands) in (3, 4)):
         raise ValueError(
             f"{raster.name} must hold one class number or one 8-bit colour a pixel. Got {raster.dtype} {raster.shape}."
@@ -206,7 +207,8 @@ def place_labels(
             f"but classes count from 0 up. {advice}"
         )
     legend.unlabelled = -1 if values.min() == 0 else 0
-    return Labels(found.name, lambda: burn(found, values, scene.grid, BLOCK), legend)
+    drawn = frozenset(legend.names.get(value, str(value)) for value in values.tolist())
+    return Labels(found.name, lambda: burn(found, values, scene.grid, BLOCK), legend, drawn=drawn)
 
 # %% ../../nbs/data/12_labels.ipynb #57a3d1b8
 LIKELY_IGNORED = (99, 127, 254, 255, 999, 9999, 32767, 65535, 2**31 - 1, 2**32 - 1)
@@ -229,7 +231,7 @@ def warn_of_doubtful(labels: Labels, counts: dict[int, int], pixels: int) -> Non
             stacklevel=3,
         )
 
-# %% ../../nbs/data/12_labels.ipynb #cfa67077
+# %% ../../nbs/data/12_labels.ipynb #fed9cfdb
 def whole_labels(labels: Labels, shape: tuple[int, int]) -> np.ndarray:
     """All of `labels` as (H, W) integers, with -1 for unlabelled if 0 is a class."""
     out = np.full(shape, -1)
@@ -240,7 +242,7 @@ def whole_labels(labels: Labels, shape: tuple[int, int]) -> np.ndarray:
         np.maximum(out, 0, out=out)
     return with_legend(out, replace(labels.legend.restricted(values), unlabelled=-1 if 0 in values else 0))
 
-
+# %% ../../nbs/data/12_labels.ipynb #cfa67077
 def read_labels(
     path: Any,
     variable: str | None = None,

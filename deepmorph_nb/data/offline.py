@@ -66,6 +66,8 @@ def _refuse(path: Path, asks_for: str) -> UnsafeFile:
 def _entries(element: ElementTree.Element) -> list[tuple[str, str]]:
     """Lower-case names and their values, from elements and attributes alike, without descriptive metadata."""
     tag = element.tag.rpartition("}")[2].lower()
+    if tag == "metadata" and element.get("domain", "").startswith("xml:"):
+        return []
     name = element.get("key", "").lower() if tag == "mdi" else tag
     describes = tag in ("mdi", "description", "category") and not re.search("_dataset|_file|dem", name)
     own = [] if describes else [(name, (element.text or "").strip()), *((k.lower(), v) for k, v in element.items())]
@@ -89,7 +91,8 @@ def _vet_xml(path: Path, seen: set[Path]) -> None:
             inner = re.sub(
                 r'^(NETCDF|HDF5|ZARR):"?(.+?)"?:[^:]*$|^GTIFF_DIR:\d+:(.+)|^:::BASE:::(.+)', r"\2\3\4", value
             )
-            if not (sources := [place for place in (path.parent / inner, Path(inner)) if place.exists()]):
+            sources = [place for place in (path.parent / inner, Path(inner)) if place.exists()]
+            if not sources and name.startswith("source"):
                 raise FileNotFoundError(
                     f"{path} takes its pixels from {value}, which is not a local file. Put it there."
                 )

@@ -132,7 +132,7 @@ def from_slices(name: object, shape: Sequence[int], dtype: Any, cut: Callable[[W
         raise ValueError(f"{name} holds complex numbers. Convert them to real ones first, such as their amplitude.")
     if len(shape) not in (2, 3) or 0 in shape or dtype.kind not in "biuf":
         raise ValueError(f"{name} holds {dtype} {tuple(shape)}, but real numbers (H, W) or (H, W, bands) are needed.")
-    defaults = {"grid": Grid((shape[0], shape[1])), "bands": [Band()] * math.prod(shape[2:])}
+    defaults: dict[str, Any] = {"grid": Grid((shape[0], shape[1])), "bands": [Band()] * math.prod(shape[2:])}
     return Raster(
         str(name), dtype=dtype, fetch=lambda window: np.atleast_3d(np.asarray(cut(window), dtype)), **defaults | more
     )

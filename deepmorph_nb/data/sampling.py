@@ -144,7 +144,8 @@ class Patches(Samples):
 
 def cut_patches(scenes: list[tuple[Any, np.ndarray, np.ndarray]], components: Components, window: int) -> Patches:
     """The windows of each (cube, places, labels), without those whose pixel is empty."""
-    patches, positions, labels = [], [], []
+    patches: list[np.ndarray] = []
+    positions, labels = [], []
     for cube, places, values in scenes:
         found, present = np.zeros((len(places), 3), int), np.zeros(len(places), bool)
         for members, rows, columns in cells(places):

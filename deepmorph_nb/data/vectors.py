@@ -39,13 +39,22 @@ class Features(NamedTuple):
     crs: Any = None
 
 
+def _text(path: Path) -> str:
+    text = decode_text(raw := path.read_bytes())
+    if b"\0" not in raw and text != raw.decode("utf-8-sig", errors="replace"):
+        warnings.warn(
+            f"{path} is not UTF-8, so it is read as Windows-1252. If names look wrong, save it as UTF-8.", stacklevel=2
+        )
+    return text
+
+
 def _key(column: object) -> str:
     return re.sub(r"[\W_]+", "", str(column).lower())
 
 # %% ../../nbs/data/10_vectors.ipynb #676250eb
 def _geojson(path: Path) -> Features:
     try:
-        document = json.loads(decode_text(path.read_bytes()))
+        document = json.loads(_text(path))
         features = document["features"] if document["type"] == "FeatureCollection" else [document]
         geometries = [feature["geometry"] for feature in features]
     except (ValueError, KeyError, TypeError) as error:
@@ -84,7 +93,7 @@ def _find_header(path: Path, text: str) -> tuple[list[list[str]], int, tuple[int
 
 
 def _csv(path: Path) -> Features:
-    rows, start, axes, crs = _find_header(path, decode_text(path.read_bytes()))
+    rows, start, axes, crs = _find_header(path, _text(path))
     header, records, points = [cell.strip() for cell in rows[start]], [], []
     for number, row in enumerate(([cell.strip() for cell in row] for row in rows[start + 1 :]), start + 2):
         if not any(row) or row == header or row[0].startswith("#"):
@@ -175,6 +184,11 @@ def _class_column(features: Features, given: str | None) -> Any:
         name for name in columns if not re.fullmatch(r"(f|object|ogcf)?id|shape(area|leng\w*)|colou?r|", _key(name))
     ]
     candidates = next(filter(None, [*customary, others, columns]), [])
+    if len(candidates) == 1 and not (others or any(customary)):
+        warnings.warn(
+            f"{candidates[0]!r} is taken for the class in {features.name}. Confirm it with class_column=...",
+            stacklevel=2,
+        )
     if len(candidates) != 1:
         raise ValueError(
             f"{features.name} has the columns {columns}. Say which holds the classes, with class_column=..."
@@ -196,7 +210,9 @@ def _companion(table: pd.DataFrame, values: pd.Series, pattern: str) -> dict[int
 
 
 def _tidy(cell: Any) -> str | None:
-    return None if pd.isna(cell) else unicodedata.normalize("NFC", " ".join(str(cell).split())) or None
+    return (
+        None if pd.isna(cell) else unicodedata.normalize("NFC", " ".join(str(cell).replace("\0", "").split())) or None
+    )
 
 # %% ../../nbs/data/10_vectors.ipynb #31cd732b
 def feature_classes(features: Features, column: str | None) -> tuple[pd.Series, Legend]:

@@ -16,7 +16,7 @@ from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils.validation import check_is_fitted
 
 from ..checks import check_choice, check_count
-from ..data.bands import BandProfile
+from ..data.bands import BandProfile, describe_profile, restore_profile
 from ..data.samples import Samples
 from .model_file import write_model
 from ..networks.registry import METHODS, build
@@ -34,8 +34,8 @@ class _Stored(BaseEstimator):
     _kind: str
     _built: dict[str, Any]
     _scaling: dict[str, np.ndarray]
-    _profile: BandProfile | None
-    _reading: dict[str, Any]  # what else a subclass needs to read later inputs alike
+    _profile: BandProfile | None = None
+    _reading: dict[str, Any] = {}  # what else a subclass needs to read later inputs alike
 
     def save(self, path: str | Path) -> None:
         """Writes the network, its preprocessing and its classes to the one file `path`, for `load`."""
@@ -45,7 +45,7 @@ class _Stored(BaseEstimator):
         description |= {"classes": self.classes_, "class_names": self.class_names_, "reading": self._reading}
         tensors = {f"network.{name}": tensor for name, tensor in cpu_weights(self.network_).items()}
         tensors |= {name: torch.from_numpy(np.ascontiguousarray(array)) for name, array in self._scaling.items()}
-        write_model(path, description | {"bands": self._profile and self._profile.description()}, tensors)
+        write_model(path, description | {"bands": self._profile and describe_profile(self._profile)}, tensors)
 
     def _restore(self, description: dict[str, Any], tensors: dict[str, torch.Tensor]) -> Self:
         built = self._built = description["network"]
@@ -57,7 +57,7 @@ class _Stored(BaseEstimator):
         }
         self.network_.eval().load_state_dict(weights)
         self._scaling = {name: value.numpy() for name, value in tensors.items() if not name.startswith("network.")}
-        self._profile = BandProfile.restored(description["bands"]) if description.get("bands") else None
+        self._profile = restore_profile(description["bands"]) if description.get("bands") else None
         self.history_, self._reading = description["history"], description.get("reading", {})
         return self
 
@@ -70,7 +70,6 @@ class Classifier(ClassifierMixin, _Stored):
     epochs: int | None
     seed: int
     device: str
-    _profile, _reading = None, {}
 
     def _reject(self, unknown: Mapping[str, Any]) -> None:
         for name in unknown:

@@ -37,7 +37,7 @@ from ..training.devices import choose_device
 def _as_images(images: Any, bands: int = 0) -> Sequence[Any]:
     if is_path(images):
         return [Path(images)] if Path(images).expanduser().is_file() else find_images(images)
-    shape = getattr(images, "shape", ())
+    shape: Sequence[int] = getattr(images, "shape", ())
     is_table = hasattr(images, "iloc")
     if hasattr(images, "getbands") or (
         not is_table and (len(shape) == 2 or (len(shape) == 3 and (shape[2] <= 4 or shape[2] == bands)))
@@ -94,7 +94,7 @@ class _Predictor(Classifier):
         return self.classes_[best]
 
     def score(self, images: Any, labels: Any = None) -> float:
-        """The share of images that are classified correctly, from 0 to 1. Of split folders it takes test, or else val."""
+        """The share of images that are classified correctly. Of split folders it takes test, or else val."""
         check_is_fitted(self)
         images = _as_images(images, self._built["channels"])
         splits = _splits(images, labels)
@@ -134,8 +134,11 @@ class _Fitter(_Predictor):
         if self.nodata is None:
             warn_of_fill("The training set", pixels, np.zeros(len(pixels), bool))
         scaling, every = chip_statistics(pixels), np.arange(len(chips))
-        parts = (every[: len(train)], indices), (every[len(train) :], np.array([names.index(name) for name in checked]))
-        samples, validation = (Chips(chips, *part, size=self.image_size, **scaling) for part in parts)
+        known = np.array([*indices, *map(names.index, checked)])
+        mean, scale = scaling["mean"], scaling["scale"]
+        samples, validation = (
+            Chips(chips, part, known[part], mean, scale, self.image_size) for part in np.split(every, [len(train)])
+        )
         self._train(samples, validation if held else None, classes, names)
         self._scaling, self._profile, self._reading = scaling, profile.learn(pixels), {"white": white}
         return self

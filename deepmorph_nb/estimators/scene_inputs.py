@@ -80,7 +80,7 @@ class TrainingSet(NamedTuple):
 def _cubes(
     rasters: list[Raster], found: list[Found], nodata: float | None
 ) -> tuple[list[Cube], BandProfile, np.ndarray]:
-    cubes, pixels = [usable_cube(rasters[0], nodata)], []
+    cubes, pixels = [usable_cube(rasters[0], nodata)], list[np.ndarray]()
     profile = BandProfile(list(rasters[0].bands), whole_numbers=rasters[0].dtype.kind != "f")
     for raster, (places, _) in zip(rasters, found):
         stored = sample_pixels(raster, nodata, SAMPLE_VALUES // len(rasters), places)
@@ -104,9 +104,7 @@ def _cubes(
 # %% ../../nbs/estimators/03_scene_inputs.ipynb #698c4a39
 def _names_in(scenes: list[tuple[Raster, Labels]], found: list[Found], legend: Legend) -> set[str]:
     placed = {legend.names.get(value, str(value)) for _, values in found for value in np.unique(values).tolist()}
-    return placed | {
-        name for _, labels in scenes if not labels.legend.numbered for name in labels.legend.names.values()
-    }
+    return placed.union(*(labels.drawn for _, labels in scenes))
 
 # %% ../../nbs/estimators/03_scene_inputs.ipynb #69c5f5f7
 def training_set(

@@ -14,7 +14,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .lanes import aligned_zeros, allocator, helper, kernel, load, multiply_add, splat, store, where
+from deepmorph_nb.kernels.lanes import (
+    LANES,
+    aligned_zeros,
+    allocator,
+    helper,
+    kernel,
+    load,
+    multiply_add,
+    splat,
+    store,
+    where,
+)
 from .sheets import BLOCK, Sheet, output_side, pack, plan_sheets, unpack
 from .threads import in_threads
 
@@ -47,23 +58,25 @@ def erode_blocks(
     winners: np.ndarray | None,
 ) -> None:
     """target = sign * (minimum of source over the offsets), and the first tap that reaches it."""
-    for start in blocks:
-        best, winner = load(source, start + offsets[0], BLOCK), splat(_INT32, 0, BLOCK)
-        number = winner
-        for tap in range(1, len(offsets)):
-            value = load(source, start + offsets[tap], BLOCK)
+    for block in blocks:
+        for start in range(block, block + BLOCK, _PART):
+            best, winner = load(source, start + offsets[0], _PART), splat(_INT32, 0, _PART)
+            number = winner
+            for tap in range(1, len(offsets)):
+                value = load(source, start + offsets[tap], _PART)
+                if winners is not None:
+                    number = number + 1  # counting in the lanes is cheaper than copying `tap` into them
+                    winner = where(value < best, number, winner)
+                best = where(best < value, best, value)  # turned round, so that it need not wait for that test
+            if is_pixel is not None:
+                best = where(load(is_pixel, start, _PART) == 0, 0, best)
+            store(target, start, best * sign)
             if winners is not None:
-                number = number + 1  # counting in the lanes is cheaper than copying `tap` into them
-                winner = where(value < best, number, winner)
-            best = where(best < value, best, value)  # turned round, so that it need not wait for that test
-        if is_pixel is not None:
-            best = where(load(is_pixel, start, BLOCK) == 0, 0, best)
-        store(target, start, best * sign)
-        if winners is not None:
-            store(winners, start, winner)
+                store(winners, start, winner)
 
 
 _INT32 = np.zeros(1, np.int32)  # names the winners' type
+_PART = 4 * LANES  # four registers of minima and four of winners, which AVX2 can still hold
 
 # %% ../../nbs/kernels/05_cpu_erosion.ipynb #100a7086
 def _window_adder(lanes: int, banks: int) -> Callable[..., None]:

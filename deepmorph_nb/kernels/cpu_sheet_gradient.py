@@ -121,7 +121,7 @@ def _step_back(winners: Any, offsets: Any, is_pixel: Any, sign: int, trail: Any,
 
 
 @helper
-def _merge(trail: np.ndarray, grad: np.ndarray, merged: np.ndarray) -> int:
+def _merge(trail: np.ndarray, grad: np.ndarray, merged: np.ndarray) -> np.uintp:
     """Adds up the gradients at each place, and returns how many trails are left."""
     count = np.uintp(0)
     for output in range(len(trail)):

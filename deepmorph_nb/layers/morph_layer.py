@@ -8,15 +8,18 @@ __all__ = ['IDENTITY_LEAD', 'MorphLayer', 'footprint_parameters']
 # %% ../../nbs/method/05_morph_layer.ipynb #ad1df64a
 import math
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from ..checks import check_choice, check_count
-from ..operators.dispatch import morph_units
+from .geometry import PADDING_MODES, Axis, Size, axes_of, in_square, with_geometry
+from ..operators.dispatch import check_batch, morph_units
 from ..operators.framework import max_binarize
-from ..operators.units import KINDS
+from ..operators.inputs import as_footprint, to_array
+from ..operators.units import ALL_KINDS, KINDS
 
 # %% ../../nbs/method/05_morph_layer.ipynb #54f7bc69
 def _count_kinds(units: int | Mapping[str, int]) -> list[int]:
@@ -24,99 +27,230 @@ def _count_kinds(units: int | Mapping[str, int]) -> list[int]:
         check_count("units", units)
         return [int(units) // len(KINDS) + (kind < int(units) % len(KINDS)) for kind in range(len(KINDS))]
     for kind, count in units.items():
-        check_choice("kind of unit", kind, KINDS)
+        check_choice("kind of unit", kind, ALL_KINDS)
         check_count(f"units[{kind!r}]", count, least=0)
     check_count("The number of units", sum(units.values()))
-    return [int(units.get(kind, 0)) for kind in KINDS]
+    return [int(units.get(kind, 0)) for kind in (KINDS if units.keys() <= set(KINDS) else ALL_KINDS)]
 
-# %% ../../nbs/method/05_morph_layer.ipynb #707aacef
-def _initial_filters(units: int, count: int, size: int, init: str) -> Tensor:
+# %% ../../nbs/method/05_morph_layer.ipynb #5a418e94
+IDENTITY_LEAD = 0.001
+
+
+def _initial_filters(units: int, count: int, shape: tuple[int, ...], init: str) -> Tensor:
     if init == "random":
-        return (2 * torch.rand(units, count, size, size) - 1) / size
-    filters = -IDENTITY_LEAD * (1 + torch.rand(units, count, size, size))
-    filters[..., size // 2, size // 2] = 0
+        return (2 * torch.rand(units, count, *shape) - 1) / max(shape)
+    filters = -IDENTITY_LEAD * (1 + torch.rand(units, count, *shape))
+    filters[..., (shape[0] - 1) // 2, (shape[1] - 1) // 2] = 0
     return filters
 
 
-IDENTITY_LEAD = 0.001
+def _initial_pointwise(units: int, channels: int, groups: int, init: str) -> Tensor:
+    if init == "identity" and units == channels * groups:
+        return torch.eye(channels).repeat(groups, 1)
+    return torch.randn(units, channels) / math.sqrt(channels)
 
-# %% ../../nbs/method/05_morph_layer.ipynb #9795a0a8
-class MorphLayer(nn.Module):
-    """Learnable flat morphology: (N, in_channels, H, W) to (N, units, ceil(H / stride), ceil(W / stride)).
+# %% ../../nbs/method/05_morph_layer.ipynb #36315610
+def _transposed(values: Tensor, parts: int, dim: int = 0) -> Tensor:
+    """Deals the entries along `dim`, which lie in `parts` runs, one from each run in turn."""
+    if parts in (1, values.shape[dim]):
+        return values
+    return values.unflatten(dim, (parts, -1)).transpose(dim, dim + 1).flatten(dim, dim + 1)
 
-    `units` is a count to spread over the eight kinds, or a dictionary such as {"opening": 4}. Borders are padded
-    with zeros. `mirror=False` follows Eq. 25-26 as printed. `init` is "identity" or "random". `points` limits the
-    number of pixels in a footprint.
-    """
 
-    def __init__(
-        self,
-        in_channels: int,
-        units: int | Mapping[str, int],
-        kernel_size: int,
-        stride: int = 1,
-        *,
-        mirror: bool = True,
-        init: str = "identity",
-        points: int | None = None,
-    ) -> None:
-        super().__init__()
-        for name, value in (("in_channels", in_channels), ("kernel_size", kernel_size), ("stride", stride)):
-            check_count(name, value)
-        if kernel_size % 2 == 0:
-            raise ValueError(f"kernel_size must be odd, so that a footprint has a centre. Use {kernel_size + 1}.")
-        check_choice("init", init, ("identity", "random"))
-        if points is not None:
-            check_count("points", points)
-        start = min(points or kernel_size**2, kernel_size**2), kernel_size, init
-        self.in_channels, self.kernel_size, self.stride, self.mirror = in_channels, kernel_size, stride, mirror
-        self.counts = _count_kinds(units)
-        self.kinds = [kind for kind, count in zip(KINDS, self.counts) for _ in range(count)]
-        self.out_channels, composed = len(self.kinds), sum(self.counts[:2])
-        self.weight = nn.Parameter(_initial_filters(self.out_channels, *start))
-        self.second_weight = nn.Parameter(_initial_filters(composed, *start)) if composed else None
-        self.pointwise = nn.Parameter(torch.randn(self.out_channels, in_channels) / math.sqrt(in_channels))
-        self.bias = nn.Parameter(torch.zeros(self.out_channels))
+class _Footprints(nn.Module):
+    weight: nn.Parameter
+    second_weight: nn.Parameter | None
+    counts: list[int]
+    mirror: bool
+    kernel_size: Size
+    stride: Size
+    padding: Size | str = "same"
+    dilation: Size = 1
+    groups: int = 1
+
+    def _axes(self) -> tuple[Axis, Axis]:
+        return axes_of(self.kernel_size, self.stride, self.padding, self.dilation)
 
     def _one_hot(self, weight: Tensor) -> Tensor:
         return max_binarize(weight)
 
-    def _filters(self) -> tuple[Tensor, Tensor]:
-        first = self._one_hot(self.weight)
-        second = first.flip(2, 3) if self.mirror else first
-        if self.second_weight is not None:
-            second = torch.cat([self._one_hot(self.second_weight), second[len(self.second_weight) :]])
-        return first, second
-
-    def forward(self, x: Tensor) -> Tensor:
-        if x.ndim == 3:
-            return self.forward(x[None])[0]
-        out = morph_units(x, *self._filters(), self.pointwise, self.counts, self.stride)
-        return out + self.bias[:, None, None].to(out.dtype)
-
-    def footprints(self, stage: int = 1) -> np.ndarray:
-        """Boolean masks (units, s, s) of the first or second stage, in the order of `kinds`."""
-        check_choice("stage", stage, (1, 2))
-        return (self._filters()[stage - 1].sum(1) > 0).cpu().numpy()
-
-    def set_footprints(self, masks: Tensor | np.ndarray) -> None:
-        """Sets each unit's footprint from masks (units, s, s). Composed units take it for both stages."""
-        masks = torch.as_tensor(masks) != 0
-        shape = (self.out_channels, self.kernel_size, self.kernel_size)
-        if masks.shape != shape or not masks.flatten(1).any(1).all():
-            raise ValueError(f"masks must be {shape} with none empty, got {tuple(masks.shape)}.")
-        if (largest := int(masks.sum((1, 2)).max())) > self.weight.shape[1]:
-            raise ValueError(f"A mask has {largest} pixels. Build the layer with points={largest} or more.")
-        for weight in footprint_parameters(self):
-            for filters, mask in zip(weight.detach(), masks):
-                places = mask.flatten().nonzero()[:, 0]
-                self._put(filters, places[torch.arange(len(filters)) % len(places)])
-
     def _put(self, filters: Tensor, places: Tensor) -> None:
         filters.fill_(-IDENTITY_LEAD).flatten(1)[torch.arange(len(filters)), places] = 0
 
+    def _filters(self, axes: tuple[Axis, ...] = ()) -> tuple[Tensor, Tensor]:
+        """Both stages' one-hot filters, sorted by kind, and in a square if `axes` are given."""
+
+        def placed(weight: Tensor) -> Tensor:
+            return in_square(self._one_hot(weight), axes) if axes else self._one_hot(weight)
+
+        first, paired = placed(_transposed(self.weight, self.groups)), sum(self.counts[: len(KINDS)])
+        second = first.flip(2, 3) if self.mirror else first
+        if self.second_weight is not None:
+            second = torch.cat([placed(self.second_weight), second[sum(self.counts[:2]) :]])
+        return first, second if paired == sum(self.counts) else torch.cat([second[:paired], first[paired:]])
+
+# %% ../../nbs/method/05_morph_layer.ipynb #cd6d5a34
+class _Masks(_Footprints):
+    def footprints(self, stage: int = 1) -> np.ndarray:
+        """Boolean masks (units, rows, columns) of the first or second `stage`, in the order of `kinds`.
+
+        They mark the kernel's taps, which a dilation spreads apart.
+        """
+        check_choice("stage", stage, (1, 2))
+        masks = self._filters()[stage - 1].sum(1) > 0
+        return _transposed(masks, len(masks) // self.groups).cpu().numpy()
+
+    def set_footprints(self, masks: Tensor | np.ndarray) -> None:
+        """Sets each unit's footprint from `masks` (units, rows, columns). Composed units take it for both stages."""
+        values, shape = (
+            to_array(masks if isinstance(masks, Tensor) else np.ma.filled(masks, 0), "masks"),
+            (len(self.weight), *(axis.taps for axis in self._axes())),
+        )
+        if values.shape != shape or not values.any((1, 2)).all():
+            raise ValueError(f"masks must be {shape} with none empty, got {values.shape}.")
+        as_footprint(values)  # refuses heights
+        chosen = torch.from_numpy(values != 0)
+        if (largest := int(chosen.sum((1, 2)).max())) > self.weight.shape[1]:
+            raise ValueError(f"A mask has {largest} pixels. Build the layer with points={largest} or more.")
+        for weight, ordered in ((self.weight, chosen), (self.second_weight, _transposed(chosen, self.groups))):
+            for filters, mask in zip(() if weight is None else weight.detach(), ordered):
+                places = mask.flatten().nonzero()[:, 0]
+                self._put(filters, places[torch.arange(len(filters)) % len(places)])
+
+# %% ../../nbs/method/05_morph_layer.ipynb #9728fb65
+class _Units(_Masks):
+    in_channels: int
+    out_channels: int
+    pointwise: nn.Parameter
+    bias: nn.Parameter | None
+    padding_mode: str = "zeros"
+    init: str = "centre"
+
+    def _start(self, filters: Tensor) -> Tensor:
+        return filters
+
+    def _drawn(self, count: int) -> dict[str, Tensor]:
+        shape, rows = (
+            tuple(axis.taps for axis in self._axes()),
+            {"weight": self.out_channels, "second_weight": sum(self.counts[:2])},
+        )
+        filters = {name: _initial_filters(units, count, shape, self.init) for name, units in rows.items() if units}
+        pointwise = _initial_pointwise(self.out_channels, self.in_channels // self.groups, self.groups, self.init)
+        return {name: self._start(values) for name, values in filters.items()} | {
+            "pointwise": pointwise,
+            "bias": torch.zeros(self.out_channels),
+        }
+
+    def reset_parameters(self) -> None:
+        """Draws all weights anew, as at construction."""
+        for name, values in self._drawn(self.weight.shape[1]).items():
+            if (parameter := getattr(self, name)) is not None:
+                parameter.detach().copy_(values)
+
+    def forward(self, x: Tensor) -> Tensor:
+        if getattr(x, "ndim", 0) == 3 and isinstance(x, Tensor):
+            return self.forward(x[None])[0]
+        check_batch(x)
+        if x.shape[1] != self.in_channels:
+            raise ValueError(
+                f"x has {x.shape[1]} channels, but the layer was built with in_channels={self.in_channels}. "
+                "It takes (N, C, H, W)."
+            )
+        axes = self._axes()
+        weights = *self._filters(axes), _transposed(self.pointwise, self.groups)
+        out = with_geometry(lambda x, stride: morph_units(x, *weights, self.counts, stride), x, axes, self.padding_mode)
+        out = _transposed(out, self.out_channels // self.groups, dim=1)
+        return out if self.bias is None else out + self.bias[:, None, None].to(out.dtype)
+
     def extra_repr(self) -> str:
-        return f"{self.in_channels}, {self.out_channels}, kernel_size={self.kernel_size}, stride={self.stride}"
+        usual = {
+            "kernel_size": None,
+            "stride": None,
+            "padding": "same",
+            "dilation": 1,
+            "groups": 1,
+            "padding_mode": "zeros",
+        }
+        shown = [f"{name}={getattr(self, name)!r}" for name, value in usual.items() if getattr(self, name) != value]
+        return ", ".join([str(self.in_channels), str(self.out_channels), *shown])
+
+# %% ../../nbs/method/05_morph_layer.ipynb #3e31c30f
+_HELP = """Learnable flat morphology, with the arguments and shapes of `nn.Conv2d`.
+
+(N, in_channels, H, W) gives (N, units, H', W'). With "same" padding, H' is ceil(H / stride).
+
+Args:
+    in_channels: The input's channels.
+    units: How many to spread over the eight kinds, or a dictionary such as {"opening": 4, "erosion": 2}.
+    kernel_size: The footprints' window, as a number or a pair.
+    stride: The step between outputs.
+    padding: "same", "valid", a number or a pair. Unlike a convolution's, the default keeps the size.
+    dilation: The spacing of the window's taps.
+    groups: Into how many groups to cut the channels. A unit filters only those of its own group.
+    bias: Whether to add a learnable constant to each output.
+    padding_mode: "zeros", "replicate", "reflect" or "circular".
+    device: Where to put the weights.
+    dtype: Their type.
+    mirror: Whether an opening's second stage mirrors the first. False follows Eq. 25-26 as printed.
+    init: "identity", "centre" (the same footprints, with random pointwise weights) or "random".
+    points: The most pixels in a footprint.
+    out_channels: Another name for `units`.
+
+Example:
+    >>> layer = dm.MorphLayer(3, {"opening": 4}, kernel_size=5, stride=2)
+    >>> layer(torch.rand(2, 3, 16, 16)).shape, layer.footprints().shape
+    (torch.Size([2, 4, 8, 8]), (4, 5, 5))
+"""
+
+# %% ../../nbs/method/05_morph_layer.ipynb #95a304bc
+class MorphLayer(_Units):
+    __doc__ = _HELP
+
+    def __init__(
+        self,
+        in_channels: int,
+        units: int | Mapping[str, int] | None = None,
+        kernel_size: Size = 0,
+        stride: Size = 1,
+        padding: Size | str = "same",
+        dilation: Size = 1,
+        groups: int = 1,
+        bias: bool = True,
+        padding_mode: str = "zeros",
+        device: Any = None,
+        dtype: Any = None,
+        *,
+        mirror: bool = True,
+        init: str = "identity",
+        points: int | None = None,
+        out_channels: int | None = None,
+    ) -> None:
+        super().__init__()
+        if (units is None) == (out_channels is None):
+            raise TypeError("Give either units or out_channels, which are two names for one argument.")
+        for name, value in (
+            ("in_channels", in_channels),
+            ("groups", groups),
+            ("points", 1 if points is None else points),
+        ):
+            check_count(name, value)
+        check_choice("init", init, ("identity", "centre", "random"))
+        check_choice("padding_mode", padding_mode, PADDING_MODES)
+        self.kernel_size, self.stride, self.padding, self.dilation = kernel_size, stride, padding, dilation
+        self.groups, self.padding_mode, self.mirror, self.init = groups, padding_mode, mirror, init
+        self.counts = _count_kinds(out_channels or 0 if units is None else units)
+        self.in_channels, self.out_channels = in_channels, sum(self.counts)
+        if in_channels % groups or self.out_channels % groups:
+            raise ValueError(
+                f"groups={groups} must divide both in_channels={in_channels} and the {self.out_channels} units."
+            )
+        kinds = [kind for kind, count in zip(ALL_KINDS, self.counts) for _ in range(count)]
+        self.kinds = [kind for group in range(groups) for kind in kinds[group::groups]]
+        taps = math.prod(axis.taps for axis in self._axes())
+        drawn = self._drawn(min(points or taps, taps))
+        for name in ("weight", "second_weight", "pointwise", "bias"):
+            wanted = name in drawn and (bias or name != "bias")
+            self.register_parameter(name, nn.Parameter(drawn[name].to(device, dtype)) if wanted else None)
 
 # %% ../../nbs/method/05_morph_layer.ipynb #660d35a2
 def footprint_parameters(model: nn.Module) -> list[nn.Parameter]:

@@ -6,12 +6,10 @@
 __all__ = ['place_points', 'SlidingMorphLayer']
 
 # %% ../../nbs/method/06_sliding.ipynb #f310043d
-from typing import Any
-
 import torch
 from torch import Tensor
 
-from .morph_layer import MorphLayer, footprint_parameters
+from .morph_layer import MorphLayer
 
 # %% ../../nbs/method/06_sliding.ipynb #6f3e5ab9
 def place_points(points: Tensor, size: int) -> Tensor:
@@ -27,17 +25,21 @@ def place_points(points: Tensor, size: int) -> Tensor:
 class SlidingMorphLayer(MorphLayer):
     """A `MorphLayer` whose footprint weights are coordinates, (units, points, 2)."""
 
-    def __init__(self, *arguments: Any, **options: Any) -> None:
-        super().__init__(*arguments, **options)
-        for weight in footprint_parameters(self):
-            start = self._coordinates(weight.flatten(2).argmax(2))
-            weight.data = start + 0.98 * (torch.rand(start.shape) - 0.5)
+    def _start(self, filters: Tensor) -> Tensor:
+        start = self._coordinates(filters.flatten(2).argmax(2))
+        return start + 0.98 * (torch.rand(start.shape) - 0.5)
+
+    def _side(self) -> int:
+        rows, columns = (axis.taps for axis in self._axes())
+        if rows != columns or rows % 2 == 0:
+            raise ValueError(f"Sliding points need a square kernel_size of odd side, got {self.kernel_size}.")
+        return rows
 
     def _coordinates(self, places: Tensor) -> Tensor:
-        return torch.stack([places // self.kernel_size, places % self.kernel_size], -1) - self.kernel_size // 2
+        return torch.stack([places // self._side(), places % self._side()], -1) - self._side() // 2
 
     def _one_hot(self, weight: Tensor) -> Tensor:
-        return place_points(weight, self.kernel_size)
+        return place_points(weight, self._side())
 
     def _put(self, filters: Tensor, places: Tensor) -> None:
         filters.copy_(self._coordinates(places))

@@ -20,6 +20,7 @@ from deepmorph_nb.networks.architectures import (
     Design,
     FiveLayerNet,
     convolutional_block,
+    with_arguments,
 )
 from .convolution import same_convolution
 
@@ -49,7 +50,7 @@ class StaticSE(FiveLayerNet):
         self.head = nn.Sequential(nn.Flatten(), nn.Linear(outputs, num_classes))
 
     def layer(self, channels: int, width: int, kernel: int, stride: int) -> nn.Module:
-        layer = MorphLayer(channels, width, kernel, stride)
+        layer = MorphLayer(channels, width, kernel, stride, init="centre")
         shapes = list(classic_footprints(kernel).values())
         layer.set_footprints(torch.stack([shapes[unit % len(shapes)] for unit in range(width)]))
         return layer.requires_grad_(False)
@@ -68,6 +69,7 @@ class MorphologicalProfile(nn.Module):
         return torch.cat([x, self.filters(x.mean(1, keepdim=True))], 1)
 
 
+@with_arguments
 class PreMorphConvNet(ConvNet):
     """A ConvNet on the bands and their morphological profile."""
 
@@ -98,6 +100,7 @@ class DepthwisePair(nn.Module):
         return F.conv2d(x, second, stride=self.stride, padding=self.kernel // 2, groups=len(first))
 
 
+@with_arguments
 class DepthConvNet(FiveLayerNet):
     """DeepMorphNet's filters, used linearly."""
 
@@ -119,6 +122,7 @@ class MorphoNLayer(nn.Module):
         return torch.cat([dilated, -nonflat_dilation(-x, eroding, self.stride)], 1)
 
 
+@with_arguments
 class MorphoN(FiveLayerNet):
     """Five MorphoN layers."""
 
@@ -140,6 +144,7 @@ class NonFlatPooling(nn.Module):
         return nonflat_dilation(x, self.weight, self.stride)
 
 
+@with_arguments
 class DMNN(FiveLayerNet):
     """Convolutions with learnable morphological pooling."""
 
@@ -174,6 +179,7 @@ class SelectiveKernel(nn.Module):
         return x + far + share * (near - far)
 
 # %% ../../nbs/method/10_baselines.ipynb #85148852
+@with_arguments
 class ConvNetSK(ConvNet):
     """The ConvNet with selective kernels."""
 
@@ -181,6 +187,7 @@ class ConvNetSK(ConvNet):
         return nn.Sequential(super().layer(channels, width, kernel, stride), SelectiveKernel(width))
 
 
+@with_arguments
 class DeepMorphNetSK(DeepMorphNet):
     """DeepMorphNet with selective kernels."""
 

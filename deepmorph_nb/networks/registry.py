@@ -31,6 +31,7 @@ class FrozenDeepMorphNet(architectures.FiveLayerNet):
         return block
 
 
+@architectures.with_arguments
 class HybridNet(architectures.FiveLayerNet):
     """Two convolutional layers, then three morphological ones."""
 

@@ -23,11 +23,20 @@ def depthwise_convolution(y: Tensor, weight: Tensor, stride: int = 1, padding: i
         planes = F.conv2d(y.flatten(0, 1)[:, None], weight[:, None], stride=stride, padding=padding)
     return planes.unflatten(0, y.shape[:2])
 
-# %% ../../nbs/method/03_framework.ipynb #8745e9c3
+# %% ../../nbs/method/03_framework.ipynb #d920b824
 def max_binarize(weight: Tensor) -> Tensor:
-    """Eq. 18 on (..., s, s): one-hot at the first maximum, with a straight-through gradient."""
-    if weight.ndim < 2 or not weight.is_floating_point():
-        raise ValueError(f"weight must be a float tensor (..., s, s), got {weight.dtype} {tuple(weight.shape)}.")
+    """Eq. 18: each filter as a one at its first maximum, with a straight-through gradient.
+
+    Args:
+        weight: Float filters (..., s, s). The result has the same shape.
+
+    Example:
+        >>> dm.max_binarize(torch.tensor([[0.1, 0.7], [0.7, -2.0]])).tolist()
+        [[0.0, 1.0], [0.0, 0.0]]
+    """
+    if not isinstance(weight, Tensor) or weight.ndim < 2 or not weight.is_floating_point():
+        found = f"{weight.dtype} {tuple(weight.shape)}" if isinstance(weight, Tensor) else type(weight).__name__
+        raise ValueError(f"weight must be a float tensor (..., s, s), got {found}.")
     flat = weight.flatten(-2)
     one_hot = torch.zeros_like(flat).scatter(-1, flat.argmax(-1, keepdim=True), 1.0)
     return (one_hot + (flat - flat.detach())).view(weight.shape)

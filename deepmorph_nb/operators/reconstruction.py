@@ -10,16 +10,19 @@ from typing import Any
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from ..checks import check_choice
 from ..kernels.cpu_reconstruction import reconstruction_origins
-from .extrema import NAN_MESSAGE, Image, as_footprint, image_operator, to_array
+from .extrema import by_windows
+from .inputs import NAN_MESSAGE, as_footprint, find_channel_axis, limits, to_array
 from .morphology import dilation, erosion
+from .probes import Image, Probe, apply, as_tensor, hide, move_axis, rewrap, unwrap, with_options
+from .registration import operator
 
-# %% ../../nbs/method/02_reconstruction.ipynb #0cf6e96d
-def _origins(seed: np.ndarray, mask: np.ndarray, method: str) -> np.ndarray:
+# %% ../../nbs/method/02_reconstruction.ipynb #ac0b2930
+def _array_origins(seed: np.ndarray, mask: np.ndarray, footprint: np.ndarray, method: str) -> np.ndarray:
+    seed, mask = np.stack([seed, mask])
     if (seed != seed).any() or (mask != mask).any():
         raise ValueError(NAN_MESSAGE)
     if method == "erosion":
@@ -27,26 +30,96 @@ def _origins(seed: np.ndarray, mask: np.ndarray, method: str) -> np.ndarray:
     if (seed > mask).any():
         side, fix = ("above", "minimum") if method == "dilation" else ("below", "maximum")
         raise ValueError(f"For reconstruction by {method}, seed must nowhere be {side} mask. Pass their {fix} as seed.")
-    planes = (a.reshape(-1, *a.shape[-2:]) for a in (seed, mask))
-    return reconstruction_origins(*(a.view(np.uint8) if a.dtype == bool else a for a in planes))
+    images = (
+        (a.view(np.uint8) if a.dtype == bool else a).reshape(-1, *a.shape[-footprint.ndim :]) for a in (seed, mask)
+    )
+    return reconstruction_origins(next(images), next(images), footprint).reshape(*seed.shape[: -footprint.ndim], -1)
 
-# %% ../../nbs/method/02_reconstruction.ipynb #abb0a3e4
-@image_operator
-def reconstruction(seed: Image, mask: Any, method: str = "dilation") -> Image:
-    """Eq. 10: grows seed (..., H, W) under mask, or for "erosion" shrinks it above mask, with 8-connectivity."""
-    check_choice("method", method, ("dilation", "erosion"))
-    if tuple(seed.shape) != tuple(np.shape(mask)):
-        raise ValueError(f"seed and mask must have one shape, got {tuple(seed.shape)} and {tuple(np.shape(mask))}.")
+
+@operator
+def _origins(seed: Tensor, mask: Tensor, footprint: Tensor, method: str) -> Tensor:
+    origins = _array_origins(to_array(seed), to_array(mask), as_footprint(footprint), method)
+    return torch.from_numpy(origins).to(seed.device)
+
+
+torch.library.register_fake(
+    _origins, lambda seed, _, footprint, method: seed.new_empty(seed.flatten(-footprint.ndim).shape, dtype=torch.long)
+)
+
+# %% ../../nbs/method/02_reconstruction.ipynb #225ad5b5
+def _by_loop(seed: Tensor, mask: Tensor, footprint: Tensor, method: str) -> Tensor:
+    spread, limit = (torch.maximum, torch.minimum) if method == "dilation" else (torch.minimum, torch.maximum)
+
+    def step(current: Tensor, _: Tensor) -> tuple[Tensor, Tensor]:
+        following = limit(spread(by_windows(current, footprint, None, method == "erosion", True), current), mask)
+        return following, (following != current).any()
+
+    return torch.while_loop(
+        lambda _, changed: changed.clone(), step, (seed.contiguous(), torch.ones((), dtype=torch.bool))
+    )[0]
+
+
+def _reconstruct(seed: Any, mask: Any, footprint: Any, method: str) -> Any:
     if 0 in seed.shape:
         return seed
-    pair = np.stack([to_array(seed), to_array(mask)], -3)
-    origins = _origins(pair[..., 0, :, :], pair[..., 1, :, :], method).reshape(*seed.shape[:-2], -1)
-    if isinstance(seed, Tensor):
-        tensors = torch.stack([seed, torch.as_tensor(mask, device=seed.device)], -3)
-        framed = F.pad(tensors, (1, 1, 1, 1)).flatten(-3)
-        return framed.gather(-1, torch.from_numpy(origins).to(seed.device)).view(seed.shape)
-    values = np.pad(pair, [(0, 0)] * (pair.ndim - 2) + [(1, 1)] * 2).reshape(*seed.shape[:-2], -1)
-    return np.take_along_axis(values, origins, -1).reshape(seed.shape)
+    if not isinstance(seed, Tensor):
+        origins = _array_origins(seed, mask, footprint := as_footprint(footprint), method)
+        values = np.concatenate([a.reshape(origins.shape) for a in (seed, mask)], -1)
+        return np.take_along_axis(values, origins, -1).reshape(seed.shape)
+    footprint = as_tensor(footprint, "footprint")
+    if torch.onnx.is_in_onnx_export():
+        return _by_loop(seed, mask, footprint, method)
+    pair = torch.cat([seed.flatten(-footprint.ndim), mask.flatten(-footprint.ndim)], -1)
+    return pair.gather(-1, _origins(seed.detach(), mask.detach(), footprint, method)).view(seed.shape)
+
+
+def _around_hidden(seed: Any, mask: Any, footprint: Any, method: str, hidden: np.ndarray | None) -> Any:
+    """Nothing spreads through a masked pixel."""
+    if hidden is not None:
+        seed, mask = (hide(a, hidden, limits(seed)[method == "erosion"]) for a in (seed, mask))
+    return _reconstruct(seed, mask, footprint, method)
+
+# %% ../../nbs/method/02_reconstruction.ipynb #d2be7ce3
+def reconstruction(
+    seed: Image, mask: Any, method: str = "dilation", footprint: Any = None, *, channel_axis: int | None = None
+) -> Image:
+    """Eq. 10: grows `seed` under `mask` until nothing changes, as scikit-image does. It computes on the CPU.
+
+    Args:
+        seed: An array or tensor, (..., H, W) for a 2-D footprint.
+        mask: The limit, of the same shape. Nothing spreads through masked pixels of a masked array.
+        method: "dilation", or "erosion" to shrink the seed above the mask.
+        footprint: The neighbours to which a value spreads. By default 3x3, or three pixels of a signal.
+        channel_axis: An axis of colours or bands to keep apart, such as -1 for (H, W, 3).
+
+    Returns:
+        The seed's shape, kind and device. A tensor is differentiable in both inputs.
+
+    Example:
+        >>> dm.reconstruction(np.array([0, 4, 0, 0, 0]), np.array([3, 5, 4, 1, 9])).tolist()
+        [3, 4, 4, 1, 1]
+    """
+    check_choice("method", method, ("dilation", "erosion"))
+    (start, hidden), (limit, also_hidden) = unwrap(seed, "seed"), unwrap(mask, "mask")
+    if start.shape != limit.shape:
+        raise ValueError(f"seed and mask must have one shape, got {tuple(start.shape)} and {tuple(limit.shape)}.")
+    hidden = also_hidden if hidden is None else hidden if also_hidden is None else hidden | also_hidden
+    if isinstance(start, Tensor) or getattr(limit, "requires_grad", False):
+        if hidden is not None:
+            raise TypeError("A tensor cannot keep the mask of a masked array. Give seed and mask as arrays.")
+        device = (start if isinstance(start, Tensor) else limit).device
+        start, limit = as_tensor(start, "seed").to(device), as_tensor(limit, "mask").to(device)
+    else:
+        start, limit = np.stack([start, to_array(limit, "mask")])
+    footprint = np.ones((3,) * min(2, start.ndim - (channel_axis is not None))) if footprint is None else footprint
+    dims = footprint.ndim if hasattr(footprint, "ndim") else to_array(footprint, "footprint").ndim
+    axis = find_channel_axis(start, dims, channel_axis)
+    if not 0 < dims <= start.ndim - (axis is not None):
+        raise ValueError(
+            f"footprint must be a mask with no more axes than seed {tuple(start.shape)}, besides any channel_axis."
+        )
+    start, limit, moved = (move_axis(a, axis or 0, 0) for a in (start, limit, hidden))
+    return rewrap(move_axis(_around_hidden(start, limit, footprint, method, moved), 0, axis or 0), seed, hidden)
 
 # %% ../../nbs/method/02_reconstruction.ipynb #2d8e597d
 def _lower(a: Any, b: Any) -> Any:
@@ -57,19 +130,58 @@ def _higher(a: Any, b: Any) -> Any:
     return torch.maximum(a, b) if isinstance(a, Tensor) else np.maximum(a, b)
 
 
-@image_operator
-def closing_by_reconstruction(image: Image, footprint: Any) -> Image:
-    """Eq. 9: fills the dark shapes that the footprint fits nowhere in, and leaves the others as they are."""
-    return reconstruction(_higher(dilation(image, footprint), image), image, "erosion")
+def _neighbours(probe: Probe) -> np.ndarray:
+    return np.ones((3,) * max(step.ndim for step in probe.steps), bool)
+
+# %% ../../nbs/method/02_reconstruction.ipynb #f1f03ee0
+def _closing_by_reconstruction(image: Image, probe: Probe) -> Image:
+    return _around_hidden(_higher(probe.dilate(image), image), image, _neighbours(probe), "erosion", probe.hidden)
 
 
-@image_operator
-def opening_by_reconstruction(image: Image, footprint: Any) -> Image:
-    """Eq. 12: removes the bright shapes that the footprint fits nowhere in, and leaves the others as they are."""
-    return reconstruction(_lower(erosion(image, footprint), image), image, "dilation")
+@with_options
+def closing_by_reconstruction(
+    image: Image,
+    footprint: Any = None,
+    *,
+    structure: Any = None,
+    mode: str = "ignore",
+    cval: float = 0,
+    channel_axis: int | None = None,
+    out: Image | None = None,
+) -> Image:
+    """Eq. 9: fills the dark shapes that the footprint fits nowhere in, and leaves the others as they are.
+
+    Example:
+        >>> dm.closing_by_reconstruction(np.array([9, 2, 9, 3, 1, 3, 4]), np.ones(3)).tolist()
+        [9, 9, 9, 3, 3, 3, 4]
+    """
+    return apply(_closing_by_reconstruction, image, footprint, structure, mode, cval, channel_axis, out)
+
+# %% ../../nbs/method/02_reconstruction.ipynb #8b8640ed
+def _opening_by_reconstruction(image: Image, probe: Probe) -> Image:
+    return _around_hidden(_lower(probe.erode(image), image), image, _neighbours(probe), "dilation", probe.hidden)
+
+
+@with_options
+def opening_by_reconstruction(
+    image: Image,
+    footprint: Any = None,
+    *,
+    structure: Any = None,
+    mode: str = "ignore",
+    cval: float = 0,
+    channel_axis: int | None = None,
+    out: Image | None = None,
+) -> Image:
+    """Eq. 12: removes the bright shapes that the footprint fits nowhere in, and leaves the others as they are.
+
+    Example:
+        >>> dm.opening_by_reconstruction(np.array([1, 8, 1, 7, 9, 7, 6]), np.ones(3)).tolist()
+        [1, 1, 1, 7, 7, 7, 6]
+    """
+    return apply(_opening_by_reconstruction, image, footprint, structure, mode, cval, channel_axis, out)
 
 # %% ../../nbs/method/02_reconstruction.ipynb #145a0267
-@image_operator
 def approximate_reconstruction(image: Image, footprint: Any, method: str = "dilation") -> Image:
     """Eq. 14, or Eq. 13 for "erosion": reconstruction in a single step."""
     check_choice("method", method, ("dilation", "erosion"))

@@ -79,7 +79,7 @@ def describe_layers(model: FiveLayerNet) -> list[str]:
         with backend("portable"), torch.no_grad():
             x = block(x)
         layer = next(module for module in block.modules() if isinstance(module, MorphLayer))
-        size, each = layer.kernel_size, "/".join(map(str, sorted(set(layer.counts))))
+        size, each = layer.footprints().shape[-1], "/".join(map(str, sorted(set(layer.counts))))
         lines = [
             f"morph {size}×{size}",
             f"{each} of each kind",
