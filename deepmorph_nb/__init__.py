@@ -42,9 +42,9 @@ if TYPE_CHECKING:
     from deepmorph_nb.data.files import read_scene as read_scene
     from deepmorph_nb.data.geotiff import write_geotiff as write_geotiff
     from deepmorph_nb.data.labels import read_labels as read_labels
+    from deepmorph_nb.estimators.classifiers import load as load
     from deepmorph_nb.estimators.footprints import learn_footprint as learn_footprint
     from deepmorph_nb.estimators.images import ImageClassifier as ImageClassifier
-    from deepmorph_nb.estimators.loading import load as load
     from deepmorph_nb.estimators.pixels import PixelClassifier as PixelClassifier
 
 # %% ../nbs/package/03_public_api.ipynb #82cf5127

@@ -7,7 +7,7 @@ __all__ = ['FIRST_PAUSE', 'LONGEST_PAUSE', 'progress_bar']
 
 # %% ../nbs/package/02_progress.ipynb #91ca6bfe
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from tqdm import tqdm
@@ -25,6 +25,12 @@ FIRST_PAUSE, LONGEST_PAUSE = 15, 300
 
 class _Lines(tqdm):
     mininterval: float
+
+    def __iter__(self) -> Iterator[Any]:  # tqdm's own loop would keep the first pause
+        with self:
+            for item in self.iterable:
+                yield item
+                self.update()
 
     def display(self, msg: str | None = None, pos: int | None = None) -> bool:
         if msg is None:

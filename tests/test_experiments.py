@@ -99,7 +99,7 @@ def test_ladder(tmp_path):
     write_images(tmp_path / "tiles", ["a", "b"])
     papermill("54_ladder", tmp_path, train=True, images="tiles", epochs=1, image_size=16)
     records = read_records(tmp_path / "runs")
-    assert len(records) == 10 and {record["details"]["split"] for record in records} == {"validation"}
+    assert len(records) == 12 and {record["details"]["split"] for record in records} == {"validation"}
 
 
 def test_moving_footprints(tmp_path):

@@ -190,6 +190,7 @@ def test_mistakes_are_named(wrap):
         dm.erosion(image, [[1, 2, 1]])
 
 
-def test_a_difference_that_wraps_around_is_not_silent():
+@pytest.mark.parametrize("wrap", [np.asarray, torch.as_tensor])
+def test_a_difference_that_wraps_around_is_not_silent(wrap):
     with pytest.warns(UserWarning, match="wraps around"):
-        dm.white_tophat(np.array([-100, 100, -100], np.int8))
+        dm.white_tophat(wrap(np.array([-100, 100, -100], np.int8)))

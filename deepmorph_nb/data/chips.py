@@ -55,6 +55,8 @@ def _stored(image: Any, index: int, nodata: float | None) -> Raster:
     """The image in memory, with NaN for what is missing."""
     raster = open_scene(image, name=f"Image {index}")
     check_size(raster, MAX_BYTES, "Cut it into smaller images.")
+    if raster.masked is not None and raster.masked(raster.grid.whole).all():
+        raster = replace(raster, masked=None)  # some programs leave an unused alpha band at zero
     bands = [replace(band, nodata=None) for band in raster.bands]
     return from_array(raster.name, raster.read(raster.grid.whole, nodata), bands=bands)
 
@@ -97,9 +99,7 @@ def read_chips(
         cube = matched_cube(profile, raster, None, stored[::4, ::4].reshape(-1, stored.shape[2]))
         chip = np.ascontiguousarray(cube.calibrated(stored).transpose(2, 0, 1), np.float32)
         if not np.isfinite(chip).any():
-            raise ValueError(
-                f"{raster.name} has no data: all its pixels are NaN, no-data or transparent. Leave it out."
-            )
+            warnings.warn(f"{raster.name} has no data, so its class means nothing. Leave it out.", stacklevel=2)
         chips[index], depths[index] = resized(chip, size) if chip[0].size > size**2 else chip.copy(), depth(chip)
     return chips, depths
 
@@ -107,10 +107,10 @@ def read_chips(
 def depth(chip: np.ndarray) -> float:
     """The value of white, if `chip` (bands, h, w) looks like a photograph, and otherwise 0."""
     values = chip[np.isfinite(chip)]
-    top, whole = values.max(), (values == values.round()).all()
-    if len(chip) != 3 or values.min() < 0:
+    if len(chip) != 3 or not values.size or values.min() < 0:
         return 0
-    if not whole:
+    top = values.max()
+    if (values != values.round()).any():
         return 1 if top <= 1 else 0
     return 255 if 1 < top <= 255 else 65535 if 2**12 <= top <= 65535 else 0
 

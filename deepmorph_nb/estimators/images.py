@@ -28,7 +28,7 @@ from ..data.folders import find_images, folder_labels, split_folders
 from ..data.images import decode
 from ..data.samples import Images, Samples
 from ..data.sampling import warn_of_fill
-from .classifier import Classifier
+from .base import Classifier
 from ..progress import progress_bar
 from ..training import prediction
 from ..training.devices import choose_device

@@ -23,7 +23,7 @@ from ..data.labels import Labels, Unlabelled, label_source, place_labels
 from ..data.legend import Legend, translate, with_legend
 from ..data.raster import Raster, Window, sides
 from ..data.sampling import cut_patches
-from .classifier import Classifier
+from .base import Classifier
 from .scene_inputs import later_cube, scene_pairs, training_set
 from ..training import prediction
 from ..training.devices import choose_device

@@ -23,9 +23,10 @@ RUNGS: dict[str, dict[str, Any]] = {
     "the paper's recipe": {},
     "+ flips and quarter turns": {"augment": True},
     "+ shifts": _SHIFTED,
-    "that, + dropout": _SHIFTED | {"dropout": 0.5},
-    "that, + random footprints": _SHIFTED | {"init": "random"},
-    "that, + subsampling in both": _SHIFTED | {"subsample": True},
+    "(tried) dropout": _SHIFTED | {"dropout": 0.5},
+    "(tried) subsampling in both": _SHIFTED | {"subsample": True},
+    "+ random footprints": _SHIFTED | {"init": "random"},
+    "+ a late drop of the rate": _SHIFTED | {"init": "random", "full_rate_share": 0.8},
 }
 
 

@@ -19,7 +19,7 @@ from ..checks import check_choice, check_count
 from ..kernels import cpu_dense_gradient, cpu_erosion, cpu_layer, cuda_guard, portable
 from ..kernels.sheets import output_side
 from .framework import literal_erosion, max_binarize
-from .registration import differentiable, in_forward_mode, in_transform, operator
+from .registration import differentiable, in_forward_mode, operator, values_are_known
 from .units import Erosion, apply_units
 
 # %% ../../nbs/method/14_dispatch.ipynb #09ff171b
@@ -183,7 +183,7 @@ def _check_filters(x: Tensor, weight: Tensor) -> None:
         raise ValueError(
             f"weight must be (filters, s, s), got {tuple(weight.shape)}. For a mask, use erosion or dilation."
         )
-    if torch.compiler.is_compiling() or torch.jit.is_tracing() or in_transform() or weight.is_meta:
+    if not values_are_known() or weight.is_meta:
         return
     if len(weight) == 1 or not weight.requires_grad:
         top = weight.max()

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from .probes import Image, Probe, apply, with_options
+from .registration import values_are_known
 
 # %% ../../nbs/method/01_morphology.ipynb #88b801c1
 def _erosion(image: Image, probe: Probe) -> Image:
@@ -114,7 +115,8 @@ def _minus(a: Any, b: Any, probe: Probe) -> Any:
     if "bool" in str(a.dtype):
         return a ^ b
     difference = a - b
-    if isinstance(a, np.ndarray) and (a.dtype.kind == "i" or (a.dtype.kind == "u" and probe.mode != "ignore")):
+    can_wrap = "int" in str(a.dtype) and ("uint" not in str(a.dtype) or probe.mode != "ignore")
+    if can_wrap and (isinstance(a, np.ndarray) or values_are_known()):
         wrapped = (difference < 0) != (a < b)
         if (wrapped if probe.hidden is None else wrapped & ~probe.hidden).any():
             warnings.warn(

@@ -27,7 +27,7 @@ from deepmorph_nb.operators.inputs import (
     limits,
     to_array,
 )
-from .registration import in_transform
+from .registration import values_are_known
 
 # %% ../../nbs/method/18_probes.ipynb #8035ac26
 Image = TypeVar("Image", np.ndarray, Tensor)
@@ -71,10 +71,6 @@ def hide(image: Any, hidden: np.ndarray, value: Any) -> Any:
     return np.where(hidden, image.dtype.type(value), image)
 
 # %% ../../nbs/method/18_probes.ipynb #e5e6b5b2
-def _values_are_known() -> bool:
-    return not (torch.compiler.is_compiling() or torch.jit.is_tracing() or in_transform())
-
-
 def as_tensor(values: Any, name: str) -> Tensor:
     """`values` as a tensor, in a way that a compiler can follow."""
     if isinstance(values, Tensor):
@@ -91,7 +87,7 @@ def _steps(image: Any, footprint: Any, structure: Tensor | None, channel_axis: i
         axes = image.ndim - (channel_axis is not None or ends_in_colours(image))
         footprint = cross(max(1, min(axes, 2) if isinstance(image, Tensor) else axes))
     steps = footprint_steps(footprint)
-    if any(isinstance(step, Tensor) and step.requires_grad for step in steps) and _values_are_known():
+    if any(isinstance(step, Tensor) and step.requires_grad for step in steps) and values_are_known():
         warnings.warn(
             "A footprint is a set, and gets no gradient. Learn a structure=..., or use MorphLayer.", stacklevel=4
         )
@@ -100,7 +96,7 @@ def _steps(image: Any, footprint: Any, structure: Tensor | None, channel_axis: i
     steps = [as_tensor(step, "footprint").detach() for step in steps]
     if structure is not None and (len(steps) > 1 or steps[0].shape != structure.shape):
         raise ValueError(f"structure is {tuple(structure.shape)}, so footprint must be one mask of that shape.")
-    if steps[0].ndim == 0 or (structure is not None and _values_are_known()):
+    if steps[0].ndim == 0 or (structure is not None and values_are_known()):
         as_footprint(steps[0])
     return steps
 
@@ -111,7 +107,7 @@ def _for_structure(image: Any, structure: Tensor, hidden: Any) -> tuple[Tensor, 
     image = image if image.is_floating_point() else image.to(wide)
     if structure.ndim == 0 or structure.dtype == torch.bool:
         raise ValueError("structure must be an array of heights. Pass a mask as footprint=...")
-    if _values_are_known() and not image.is_meta:
+    if values_are_known() and not image.is_meta:
         if (image if hidden is None else hide(image, hidden, 0)).isnan().any():
             raise ValueError(NAN_MESSAGE)
         if not ((structure < torch.inf).all() and structure.isfinite().any()):

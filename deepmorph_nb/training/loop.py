@@ -54,6 +54,7 @@ def _fix_statistics(model: nn.Module) -> None:
 
 def _set_rates(optimizer: torch.optim.Optimizer, recipe: Recipe, done: float) -> None:
     factor = min(1.0, done / 0.05) * (1 + math.cos(math.pi * done)) / 2 if recipe.cosine else 1.0
+    factor *= 0.1 if done > recipe.full_rate_share else 1.0
     for group in optimizer.param_groups:
         group["lr"] = group["peak"] * factor
     if done > recipe.footprint_share:

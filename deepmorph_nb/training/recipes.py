@@ -28,6 +28,7 @@ class Recipe:
     footprint_rate: float | None = None  # footprints' own rate, without weight decay
     footprint_share: float = 1.0  # the part of training after which that rate drops to zero
     norm_share: float = 1.0  # the part of training after which batch norm's statistics are fixed
+    full_rate_share: float = 1.0  # the part of training after which all rates drop to a tenth
     cosine: bool = False  # a short warm-up, then cosine decay to zero
     augment: bool = False  # random flips and quarter turns
     crop: float = 1.0  # train on random crops of this share of the side
@@ -40,7 +41,7 @@ class Recipe:
         check_count("epochs", self.epochs)
         check_count("batch_size", self.batch_size)
         check_choice("optimizer", self.optimizer, ("sgd", "adamw"))
-        for name in ("crop", "footprint_share", "norm_share"):
+        for name in ("crop", "footprint_share", "norm_share", "full_rate_share"):
             if not 0 < getattr(self, name) <= 1:
                 raise ValueError(f"{name} must be above 0 and at most 1, got {getattr(self, name)}.")
         if not 0 <= self.shift <= 0.5:
@@ -65,7 +66,7 @@ class Recipe:
 
 # %% ../../nbs/training/01_recipes.ipynb #8f207249
 _PAPER = Recipe().changed(mirror=False)
-_AUGMENTED = _PAPER.changed(name="paper_augmented", augment=True, init="random")
+_AUGMENTED = _PAPER.changed(name="paper_augmented", augment=True, init="random", full_rate_share=0.8)
 _MODERN = Recipe(name="modern").changed(
     optimizer="adamw", weight_decay=0.05, cosine=True, balanced=True, label_smoothing=0.1, batch_norm=True
 )
