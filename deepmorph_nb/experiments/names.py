@@ -62,7 +62,8 @@ def protocol(record: Record) -> str:
     parts = [_RECIPES.get(record["recipe"], record["recipe"]), budget, f"{size}×{size}"]
     if details.get("split", "random") != "random":
         parts.append(f"{details['split']} split")
-    parts += [f"{name} {value}".replace("_", " ") for name, value in departures(record).items()]
+    changes = (f"{name} {value}".replace("_", " ") for name, value in departures(record).items())
+    parts += [change.replace("full rate share 1.0", "constant rate") for change in changes]
     return ", ".join(filter(None, [*parts, details.get("caveat")]))
 
 # %% ../../nbs/experiments/02_names.ipynb #a184dd66

@@ -79,6 +79,9 @@ def _unpack_channels(flat: np.ndarray, first: int, sheet: Sheet, x: np.ndarray) 
         store(flat, start, splat(flat, 0, BLOCK))
 
 # %% ../../nbs/kernels/10_cpu_channel_gradient.ipynb #bdda99b8
+STRETCH = 1536 // LANES
+
+
 class _Erosion(NamedTuple):
     source: np.ndarray
     offsets: np.ndarray
@@ -101,16 +104,13 @@ def _claim(stage: _Erosion, place: int, lowest: Any, left: Any) -> tuple[Any, An
 @helper
 def _pass_on(stage: _Erosion, places: np.ndarray) -> None:
     """Moves the gradient from the result to the source."""
-    for place in places:
-        lowest, left = load(stage.result, place, LANES) * stage.result_sign, load(stage.grad, place, LANES)
+    for start in range(0, len(places), STRETCH):
         for offset in stage.offsets:
-            _, left = _claim(stage, place + offset, lowest, left)
-        store(stage.grad, place, left)
+            for place in places[start : start + STRETCH]:
+                lowest, left = load(stage.result, place, LANES) * stage.result_sign, load(stage.grad, place, LANES)
+                store(stage.grad, place, _claim(stage, place + offset, lowest, left)[1])
 
 # %% ../../nbs/kernels/10_cpu_channel_gradient.ipynb #f100dc04
-STRETCH = 1536 // LANES
-
-
 def _learner(pair: bool) -> Any:
     @helper
     def learn(stage: _Erosion, tap: int, places: np.ndarray, sheet: Sheet, sums: np.ndarray) -> None:

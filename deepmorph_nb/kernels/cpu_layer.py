@@ -36,7 +36,7 @@ from .threads import in_threads
 # %% ../../nbs/kernels/11_cpu_layer.ipynb #2acb5d94
 @kernel
 def _forward(x: Any, layer: Layer, sheet: Sheet, out: Any, start: int, stop: int) -> None:
-    (units, channels), size, by_runs = layer.pointwise.shape, len(sheet.is_pixel), layer.first.shape[2] > 5
+    (units, channels), size, by_runs = layer.pointwise.shape, len(sheet.is_pixel), layer.first.shape[2] > 3
     inputs, phases, square = (
         new_inputs(channels, sheet, by_runs, x.dtype),
         new_phases(sheet, x.dtype),

@@ -15,21 +15,22 @@ from .threads import in_threads
 
 # %% ../../nbs/kernels/15_cpu_reconstruction.ipynb #387460b4
 @helper
-def _raise(value: Any, mask: Any, origin: Any, pixel: int, neighbour: int) -> bool:
+def _raise(value: Any, mask: Any, origin: Any, pixel: Any, neighbour: Any) -> bool:
     """Lifts `pixel` towards its neighbour, as far as the mask allows."""
+    pixel, neighbour = np.uintp(pixel), np.uintp(neighbour)  # spares the test for a negative index
     if not (value[pixel] < value[neighbour] and value[pixel] < mask[pixel]):
         return False
     if mask[pixel] < value[neighbour]:
-        value[pixel], origin[pixel] = mask[pixel], len(value) + pixel
+        value[pixel], origin[pixel] = mask[pixel], len(value) + np.intp(pixel)
     else:
         value[pixel], origin[pixel] = value[neighbour], origin[neighbour]
     return True
 
 
 @kernel
-def _reconstruct(value: Any, mask: Any, origin: Any, forwards: Any, backwards: Any, frame: int) -> None:
-    """A value spreads from a pixel by the steps `forwards`, which are positive, and `backwards`."""
-    size = len(value)
+def _reconstruct(value: Any, mask: Any, origin: Any, steps: Any, frame: int) -> None:
+    """A value spreads from a pixel by each of `steps`."""
+    size, forwards, backwards = len(value), steps[steps > 0], steps[steps < 0]
     for pixel in range(frame, size - frame):
         for step in forwards:
             _raise(value, mask, origin, pixel, pixel - step)
@@ -44,11 +45,10 @@ def _reconstruct(value: Any, mask: Any, origin: Any, forwards: Any, backwards: A
     while head != tail:  # a ring that never fills, as no pixel is in it twice
         pixel, head = queue[head], head + 1 if head + 1 < size else 0
         queued[pixel] = 0
-        for steps in (forwards, backwards):
-            for step in steps:
-                if _raise(value, mask, origin, pixel + step, pixel) and not queued[pixel + step]:
-                    queue[tail], queued[pixel + step] = pixel + step, 1
-                    tail = tail + 1 if tail + 1 < size else 0
+        for step in steps:
+            if _raise(value, mask, origin, pixel + step, pixel) and not queued[np.uintp(pixel + step)]:
+                queue[tail], queued[np.uintp(pixel + step)] = pixel + step, 1
+                tail = tail + 1 if tail + 1 < size else 0
 
 # %% ../../nbs/kernels/15_cpu_reconstruction.ipynb #76cd11f9
 def reconstruction_origins(seed: np.ndarray, mask: np.ndarray, footprint: np.ndarray) -> np.ndarray:
@@ -66,7 +66,7 @@ def reconstruction_origins(seed: np.ndarray, mask: np.ndarray, footprint: np.nda
 
     def work(start: int, stop: int) -> None:
         for image in range(start, stop):
-            _reconstruct(value[image], limit[image], origin[image], steps[steps > 0], steps[steps < 0], strides @ reach)
+            _reconstruct(value[image], limit[image], origin[image], steps[steps != 0], strides @ reach)
 
     in_threads(work, len(seed))
     return np.concatenate([numbers.ravel(), numbers.ravel() + pixels])[origin[:, numbers.ravel() >= 0]]

@@ -41,7 +41,7 @@ def _is_dense(sheet: Sheet, side: int) -> bool:
 
 @helper
 def _is_searched(sheet: Sheet, side: int) -> bool:
-    return side > 5 or 8 * len(sheet.outputs) < len(sheet.pixels)
+    return side > 3 or 8 * len(sheet.outputs) < len(sheet.pixels)
 
 # %% ../../nbs/kernels/09_cpu_sheet_gradient.ipynb #f4021199
 class _Unit(NamedTuple):
@@ -69,7 +69,7 @@ class _Scratch(NamedTuple):
 @allocator
 def _new_unit(layer: Layer, index: int, one: np.ndarray, two: np.ndarray, sheet: Sheet) -> _Unit:
     side, like, square = layer.first.shape[2], layer.first, square_offsets(sheet)
-    loads = Stages(run_offsets(one, len(sheet.is_pixel)) if side > 5 else one, square, phase_offsets(two, sheet))
+    loads = Stages(run_offsets(one, len(sheet.is_pixel)) if side > 3 else one, square, phase_offsets(two, sheet))
     tables = Stages(search_table(one if _is_searched(sheet, side) else one[:1]), search_table(square), None)
     dense = _is_dense(sheet, side)
     sums = Stages(new_sums(len(one) * (not dense), side, like), None, new_sums(len(two) * (not dense), side, like))
@@ -245,7 +245,7 @@ def sheet_gradients(
     grad: Any, x: Any, layer: Layer, sheet: Sheet, wanted: Wanted, grad_x: Any, start: int, stop: int
 ) -> Any:
     """Fills grad_x for a range of tasks, and returns their gradients in first, second and pointwise."""
-    (count, channels), by_runs, work = layer.pointwise.shape, layer.first.shape[2] > 5, _new_scratch(sheet, x.dtype)
+    (count, channels), by_runs, work = layer.pointwise.shape, layer.first.shape[2] > 3, _new_scratch(sheet, x.dtype)
     inputs, grads = (
         new_inputs(channels, sheet, by_runs, x.dtype),
         new_inputs((channels + 1) // 2, sheet, False, x.dtype),
