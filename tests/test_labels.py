@@ -113,10 +113,13 @@ def test_zero_is_a_class_where_another_value_is_unlabelled(way, tmp_path):
         np.testing.assert_array_equal(file.read(1), predicted)
 
 
-def test_a_likely_ignore_value_gets_a_word():
+def test_a_likely_ignore_value_gets_a_word(scene, tmp_path):
     labels = np.where(TRUTH == 3, 255, TRUTH)
-    with pytest.warns(UserWarning, match="unlabelled=255"):
-        quick(epochs=1).fit(CUBE, labels)
+    for source in (labels, write(tmp_path / "a.tif", labels, nodata=0), stripes(label=[1, 2, 255])):
+        with pytest.warns(UserWarning, match="unlabelled=255"):
+            quick(epochs=1).fit(scene, source)
+    zero_based = write(tmp_path / "b.tif", np.where(TRUTH == 3, 255, TRUTH - 1))
+    assert load_scene("own", "", scene, zero_based, unlabelled=255).classes == ["0", "1"]
     assert quick(epochs=1, unlabelled=0).fit(CUBE, labels).classes_.tolist() == [1, 2, 255]
     with pytest.warns(UserWarning, match=r"classes \[255\], which the model does not know"):
         quick(epochs=1).fit(CUBE, TRUTH).score(CUBE, labels)

@@ -34,7 +34,7 @@ class Labels(NamedTuple):
     name: str
     blocks: Callable[[], Iterator[Block]]
     legend: Legend
-    zero_is_assumed: bool = False  # nothing said what "unlabelled" is
+    may_hide_ignored: bool = False  # the caller has not said what "unlabelled" is
     drawn: frozenset[str] = frozenset()  # the classes of all polygons and points, on the scene or not
 
 
@@ -92,7 +92,7 @@ def _painted(raster: Raster, unlabelled: Unlabelled) -> tuple[np.ndarray, Legend
     blank = np.broadcast_to(unlabelled if unlabelled is not None else declared or 0, 3)
     clear, empty = counts.pop(-1, 0), counts.pop(int(blank[0]) << 16 | int(blank[1]) << 8 | int(blank[2]), 0)
     sizes = np.sort(list(counts.values()))
-    if len(sizes) > 64 or (len(sizes) > 12 and sizes[: len(sizes) * 2 // 3].sum() < 0.02 * sizes.sum()):
+    if len(sizes) > 64 or (len(sizes) > 12 and np.median(sizes) < max(sizes[-1] / 1000, min(4, sizes[-1] / 10))):
         raise ValueError(
             f"{raster.name} has {len(sizes)} colours, too many for classes. "
             "Paint with a hard brush, and save as PNG rather than JPEG."
@@ -170,7 +170,7 @@ def _from_raster(raster: Raster, scene: Raster | None, unlabelled: Unlabelled) -
         raster.name,
         lambda: ((w, *_numbers(placed, w, markers)) for w in placed.grid.windows(BLOCK)),
         legend,
-        not markers,
+        unlabelled is None,
     )
 
 # %% ../../nbs/data/12_labels.ipynb #0ab7d663
@@ -208,7 +208,7 @@ def place_labels(
         )
     legend.unlabelled = -1 if values.min() == 0 else 0
     drawn = frozenset(legend.names.get(value, str(value)) for value in values.tolist())
-    return Labels(found.name, lambda: burn(found, values, scene.grid, BLOCK), legend, drawn=drawn)
+    return Labels(found.name, lambda: burn(found, values, scene.grid, BLOCK), legend, unlabelled is None, drawn)
 
 # %% ../../nbs/data/12_labels.ipynb #57a3d1b8
 LIKELY_IGNORED = (99, 127, 254, 255, 999, 9999, 32767, 65535, 2**31 - 1, 2**32 - 1)
@@ -217,7 +217,7 @@ LIKELY_IGNORED = (99, 127, 254, 255, 999, 9999, 32767, 65535, 2**31 - 1, 2**32 -
 def warn_of_doubtful(labels: Labels, counts: dict[int, int], pixels: int) -> None:
     """Warns if a class among `counts` looks like "unlabelled". `pixels` is the size of the whole map."""
     top = max(counts, default=0)
-    if labels.zero_is_assumed and top in LIKELY_IGNORED and top - 1 not in counts and top not in labels.legend.names:
+    if labels.may_hide_ignored and top in LIKELY_IGNORED and top - 1 not in counts and top not in labels.legend.names:
         warnings.warn(
             f"{labels.name} holds {top}, which often marks pixels to ignore, but is taken as a class here. "
             f"Pass unlabelled={top} "

@@ -9,7 +9,7 @@ __all__ = ['SCENES', 'Known', 'Scene', 'make_scene', 'load_scene']
 from dataclasses import dataclass, replace
 from importlib.util import find_spec
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -109,21 +109,31 @@ def _locate(name: str, file: str, data_dir: Path) -> Path:
     return reduced[0] if reduced else fetch(file, folders[0])
 
 
-def _read(name: str, cube: str | Path, labels: str | Path) -> Scene:
-    raster = open_scene(cube)
+def _read(
+    name: str,
+    cube: str | Path,
+    labels: str | Path,
+    nodata: float | None = None,
+    variable: str | None = None,
+    **label_options: Any,
+) -> Scene:
+    raster = open_scene(cube, variable)
     check_size(raster, MAX_BYTES, "Experiments hold their scene in memory: crop it, or use PixelClassifier.")
-    sample_pixels(raster, None)  # for its warning
-    placed = place_labels(label_source(labels), raster)
+    sample_pixels(raster, nodata)  # for its warning
+    placed = place_labels(label_source(labels), raster, **label_options)
     values = whole_labels(placed, raster.grid.shape)
     classes, counts = np.unique(values[values != getattr(values, "legend", Legend()).unlabelled], return_counts=True)
     warn_of_doubtful(placed, dict(zip(classes.tolist(), counts.tolist())), values.size)
-    return replace(make_scene(name, np.ascontiguousarray(usable_cube(raster)[:, :]), values), raster=raster)
+    return replace(make_scene(name, np.ascontiguousarray(usable_cube(raster, nodata)[:, :]), values), raster=raster)
 
-
+# %% ../../nbs/data/23_scenes.ipynb #634d977d
 def load_scene(
-    name: str, data_dir: str | Path, cube: str | Path | None = None, labels: str | Path | None = None
+    name: str, data_dir: str | Path, cube: str | Path | None = None, labels: str | Path | None = None, **options: Any
 ) -> Scene:
-    """The scene `name`, from the given files or its usual ones. Only "auto" may fall back to Indian Pines."""
+    """The scene `name`, from the given files or its usual ones. Only "auto" may fall back to Indian Pines.
+
+    `options` are `nodata`, `variable`, `unlabelled` and `class_column`, as for `PixelClassifier`.
+    """
     if name == "auto" and not cube and not labels:
         try:
             return load_scene("pavia_university", data_dir)
@@ -136,4 +146,4 @@ def load_scene(
         check_choice("scene", name, ("auto", *SCENES))
         cube = cube or _locate(name, SCENES[name].files[0], Path(data_dir).expanduser())
         labels = labels or _locate(name, SCENES[name].files[1], Path(data_dir).expanduser())
-    return _read(Path(cube).stem if name == "auto" else name, cube, labels)
+    return _read(Path(cube).stem if name == "auto" else name, cube, labels, **options)

@@ -118,12 +118,11 @@ class _Masks(_Footprints):
                 self._put(filters, places[torch.arange(len(filters)) % len(places)])
 
 # %% ../../nbs/method/05_morph_layer.ipynb #9728fb65
-class _Units(_Masks):
+class _Weights(_Masks):
     in_channels: int
     out_channels: int
     pointwise: nn.Parameter
     bias: nn.Parameter | None
-    padding_mode: str = "zeros"
     init: str = "centre"
 
     def _start(self, filters: Tensor) -> Tensor:
@@ -146,6 +145,10 @@ class _Units(_Masks):
         for name, values in self._drawn(self.weight.shape[1]).items():
             if (parameter := getattr(self, name)) is not None:
                 parameter.detach().copy_(values)
+
+# %% ../../nbs/method/05_morph_layer.ipynb #e158810a
+class _Units(_Weights):
+    padding_mode: str = "zeros"
 
     def forward(self, x: Tensor) -> Tensor:
         if getattr(x, "ndim", 0) == 3 and isinstance(x, Tensor):
