@@ -46,6 +46,7 @@ if TYPE_CHECKING:
     from deepmorph_nb.estimators.footprints import learn_footprint as learn_footprint
     from deepmorph_nb.estimators.images import ImageClassifier as ImageClassifier
     from deepmorph_nb.estimators.pixels import PixelClassifier as PixelClassifier
+    from deepmorph_nb.estimators.segmenter import Segmenter as Segmenter
 
 # %% ../nbs/package/03_public_api.ipynb #82cf5127
 _HOMES = {

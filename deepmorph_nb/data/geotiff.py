@@ -41,7 +41,13 @@ def _profile(scene: Raster, legend: Legend, largest: int) -> dict[str, Any]:
     grid, blank = scene.grid, legend.unlabelled
     dtype = np.min_scalar_type(max(largest, blank))
     place = {"gcps": grid.gcps} if grid.gcps else {"transform": grid.transform}
-    layout = {"height": grid.shape[0], "width": grid.shape[1], "count": 1, "dtype": dtype, "nodata": blank}
+    layout = {
+        "height": grid.shape[0],
+        "width": grid.shape[1],
+        "count": 1,
+        "dtype": dtype,
+        "nodata": blank if blank >= 0 else None,
+    }
     return (
         layout
         | place
@@ -52,7 +58,10 @@ def _profile(scene: Raster, legend: Legend, largest: int) -> dict[str, Any]:
 def write_windows(
     path: str | Path, parts: Iterable[tuple[Window, np.ndarray]], scene: Raster, legend: Legend, largest: int
 ) -> None:
-    """Writes windows of label values, none above `largest`, as a map of `scene`. Other pixels are unlabelled."""
+    """Writes windows of label values, none above `largest`, as a map of `scene`. Other pixels are unlabelled.
+
+    If the legend's `unlabelled` is negative, the map declares no no-data value, and those pixels are 0.
+    """
     path, profile = Path(path).expanduser(), _profile(scene, legend, largest)
     if path.exists() and any(file.exists() and path.samefile(file) for file in scene.files):
         raise ValueError(f"Writing the map to {path} would replace the scene. Choose another name.")

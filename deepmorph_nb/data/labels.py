@@ -83,13 +83,13 @@ def _codes(raster: Raster, window: Window) -> np.ndarray:
     return np.where(hidden if raster.masked is None else hidden | raster.masked(window)[..., 0], -1, codes)
 
 
-def _painted(raster: Raster, unlabelled: Unlabelled) -> tuple[np.ndarray, Legend]:
+def _painted(raster: Raster, unlabelled: Unlabelled, black_is_class: bool) -> tuple[np.ndarray, Legend]:
     """The codes of the classes' colours, and their legend."""
     counts: Counter[int] = Counter()
     for window in raster.grid.windows(BLOCK):
         counts.update(dict(zip(*(part.tolist() for part in np.unique(_codes(raster, window), return_counts=True)))))
     declared = raster.bands[0].nodata
-    blank = np.broadcast_to(unlabelled if unlabelled is not None else declared or 0, 3)
+    blank = np.broadcast_to(-1 if black_is_class else unlabelled if unlabelled is not None else declared or 0, 3)
     clear, empty = counts.pop(-1, 0), counts.pop(int(blank[0]) << 16 | int(blank[1]) << 8 | int(blank[2]), 0)
     sizes = np.sort(list(counts.values()))
     if len(sizes) > 64 or (len(sizes) > 12 and np.median(sizes) < max(sizes[-1] / 1000, min(4, sizes[-1] / 10))):
@@ -143,10 +143,10 @@ def _placed(raster: Raster, scene: Raster) -> Raster:
     return raster
 
 
-def _from_raster(raster: Raster, scene: Raster | None, unlabelled: Unlabelled) -> Labels:
+def _from_raster(raster: Raster, scene: Raster | None, unlabelled: Unlabelled, black_is_class: bool) -> Labels:
     placed = raster if scene is None else _placed(raster, scene)
     if _is_painted(raster):
-        codes, legend = _painted(raster, unlabelled)
+        codes, legend = _painted(raster, unlabelled, black_is_class)
 
         def painted() -> Iterator[Block]:
             for window in placed.grid.windows(BLOCK):
@@ -184,11 +184,15 @@ def label_source(source: Any, variable: str | None = None) -> Features | Raster:
 
 
 def place_labels(
-    found: Features | Raster, scene: Raster | None, unlabelled: Unlabelled = None, class_column: str | None = None
+    found: Features | Raster,
+    scene: Raster | None,
+    unlabelled: Unlabelled = None,
+    class_column: str | None = None,
+    black_is_class: bool = False,
 ) -> Labels:
     """The labels in `found`, on the grid of `scene` or else on their own."""
     if isinstance(found, Raster):
-        return _from_raster(found, scene, unlabelled)
+        return _from_raster(found, scene, unlabelled, black_is_class)
     if scene is None:
         raise ValueError(
             f"{found.name} holds polygons or points, which are rasterised on a scene's grid. "

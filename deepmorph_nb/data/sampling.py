@@ -21,7 +21,7 @@ from torch import Tensor
 from .components import Components, has_data, padded_tile
 from .labels import Labels, warn_of_doubtful
 from .raster import Raster, Window
-from .samples import Samples
+from .samples import Samples, grouped
 
 # %% ../../nbs/data/21_sampling.ipynb #26ed0328
 SAMPLE_VALUES = 2**24
@@ -117,9 +117,7 @@ CELL = 64
 
 def cells(places: np.ndarray) -> Iterator[tuple[np.ndarray, range, range]]:
     """For each cell: the indices of its `places`, and the rows and columns that they span."""
-    numbers = places[:, 0] // CELL * 2**32 + places[:, 1] // CELL
-    order = np.argsort(numbers, kind="stable")
-    for members in np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1) if len(places) else ():
+    for members in grouped(places[:, 0] // CELL * 2**32 + places[:, 1] // CELL):
         (top, left), (bottom, right) = places[members].min(0), places[members].max(0)
         yield members, range(top, bottom + 1), range(left, right + 1)
 
@@ -140,6 +138,10 @@ class Patches(Samples):
         return torch.from_numpy(
             np.stack([self.source[p][:, top : top + self.size, left : left + self.size] for p, top, left in corners])
         )
+
+    def regions(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        for members in grouped(self.positions[:, 0]):
+            yield members, self.source[self.positions[members[0], 0]], self.positions[members, 1:]
 
 
 def cut_patches(scenes: list[tuple[Any, np.ndarray, np.ndarray]], components: Components, window: int) -> Patches:

@@ -11,10 +11,12 @@ from pathlib import Path
 from .images import ImageClassifier
 from .model_file import read_model
 from .pixels import PixelClassifier
+from .segmenter import Segmenter
 
 # %% ../../nbs/estimators/06_classifiers.ipynb #9abf1889
-def load(path: str | Path, device: str = "auto") -> PixelClassifier | ImageClassifier:
-    """The classifier that `save` wrote, in this release or an earlier one. Loading runs no code from the file.
+def load(path: str | Path, device: str = "auto") -> PixelClassifier | ImageClassifier | Segmenter:
+    """The classifier or segmenter that `save` wrote, in this release or an earlier one. Loading runs no code from the
+    file.
 
     Args:
         path: The saved file.
@@ -28,7 +30,7 @@ def load(path: str | Path, device: str = "auto") -> PixelClassifier | ImageClass
     """
     description, tensors = read_model(path)
     try:
-        kind = {"pixels": PixelClassifier, "images": ImageClassifier}[description["kind"]]
+        kind = {"pixels": PixelClassifier, "images": ImageClassifier, "masks": Segmenter}[description["kind"]]
         return kind(**description["parameters"], device=device)._restore(description, tensors)
     except (KeyError, TypeError, RuntimeError) as error:
         raise ValueError(

@@ -24,8 +24,9 @@ from deepmorph_nb.data.chips import (
     to_depth,
 )
 from ..data.files import is_path
-from ..data.folders import find_images, folder_labels, split_folders
+from ..data.folders import folder_labels, split_folders
 from ..data.images import decode
+from ..data.pairs import as_images
 from ..data.samples import Images, Samples
 from ..data.sampling import warn_of_fill
 from .base import Classifier
@@ -34,20 +35,6 @@ from ..training import prediction
 from ..training.devices import choose_device
 
 # %% ../../nbs/estimators/05_images.ipynb #99364f78
-def _as_images(images: Any, bands: int = 0) -> Sequence[Any]:
-    if is_path(images):
-        return [Path(images)] if Path(images).expanduser().is_file() else find_images(images)
-    shape: Sequence[int] = getattr(images, "shape", ())
-    is_table = hasattr(images, "iloc")
-    if hasattr(images, "getbands") or (
-        not is_table and (len(shape) == 2 or (len(shape) == 3 and (shape[2] <= 4 or shape[2] == bands)))
-    ):
-        return [images]
-    if not len(images := list(images)):
-        raise ValueError("No images were given.")
-    return images
-
-
 def _labels_for(images: Sequence[Any], labels: Any, known: Sequence[Any] = ()) -> np.ndarray:
     if labels is None:
         if not all(map(is_path, images)):
@@ -82,7 +69,7 @@ class _Predictor(Classifier):
     def predict_proba(self, images: Any) -> np.ndarray:
         """(N, classes) probabilities in the order of `classes_`, for a folder, one image or a sequence of them."""
         check_is_fitted(self)
-        images, device, scores = _as_images(images, self._built["channels"]), choose_device(self.device), []
+        images, device, scores = as_images(images, self._built["channels"]), choose_device(self.device), []
         for start in progress_bar(range(0, len(images), 128), "Predicting", delay=2):
             samples = self._samples(images[start : start + 128], start)
             scores += list(prediction.outputs(self.network_.to(device), samples, device))
@@ -96,7 +83,7 @@ class _Predictor(Classifier):
     def score(self, images: Any, labels: Any = None) -> float:
         """The share of images that are classified correctly. Of split folders it takes test, or else val."""
         check_is_fitted(self)
-        images = _as_images(images, self._built["channels"])
+        images = as_images(images, self._built["channels"])
         splits = _splits(images, labels)
         images = splits.get("test") or splits.get("validation") or images
         expected, predicted = _labels_for(images, labels, self.class_names_), self.predict(images)
@@ -116,7 +103,7 @@ class _Fitter(_Predictor):
             labels: One class for each image. By default the name of its folder.
         """
         self._recipe()
-        splits = _splits(images := _as_images(images), labels)
+        splits = _splits(images := as_images(images), labels)
         train, held = splits.get("train", images), splits.get("validation", [])
         classes, indices = np.unique(_labels_for(train, labels), return_inverse=True)
         if len(classes) < 2:

@@ -25,6 +25,7 @@ from ..data.raster import Raster, Window, sides
 from ..data.sampling import cut_patches
 from .base import Classifier
 from .scene_inputs import later_cube, scene_pairs, training_set
+from ..networks.registry import PIXEL_METHODS
 from ..training import prediction
 from ..training.devices import choose_device
 from ..training.maps import TILE, block_scores, classify_scene, scene_scores
@@ -32,7 +33,7 @@ from ..training.recipes import WINDOWS
 
 # %% ../../nbs/estimators/04_pixels.ipynb #b3b922f8
 class _SceneModel(Classifier):
-    _kind = "pixels"
+    _kind, _methods = "pixels", PIXEL_METHODS
     nodata: float | None
     variable: str | Sequence[str] | None = None
     unlabelled: Unlabelled = None
@@ -42,6 +43,12 @@ class _SceneModel(Classifier):
     def unlabelled_(self) -> int:
         """The value that a map holds where the scene has no data: 0, unless that is a class."""
         return self._reading.get("unlabelled", 0)
+
+    @property
+    def margin_(self) -> int:
+        """How far the model looks: a part of a scene with this many more pixels on each side maps as the whole does."""
+        check_is_fitted(self)
+        return self._built["size"] // 2
 
     @property
     def class_colours_(self) -> dict[int, tuple[int, ...]]:
@@ -135,6 +142,9 @@ class _Fitter(_Scorer):
     window: int | None
     components: int
 
+    def _method(self) -> str:
+        return {"auto": "dense_profile" if self.recipe == "modern" else "deepmorphnet"}.get(self.method, self.method)
+
     def fit(self, cube: Any, labels: Any, class_names: Mapping[int, str] | None = None) -> Self:
         """Trains on the labelled pixels of one scene, or of a list of scenes with a list of labels.
 
@@ -160,7 +170,8 @@ class PixelClassifier(_Fitter):
     """Classifies each pixel of a scene (H, W, bands) from the window of principal components around it.
 
     Args:
-        method: The network, such as "deepmorphnet" or "convnet".
+        method: "dense_profile", "profile_forest", or a network that takes one window at a time, such as "deepmorphnet"
+            or "convnet". "auto" is the first, or "deepmorphnet" under the paper's recipes.
         recipe: How it is trained: "modern", "paper" or "paper_augmented".
         epochs: By default the recipe's, or fewer for many samples.
         window: The odd side of a pixel's window. By default the recipe's.
@@ -181,7 +192,7 @@ class PixelClassifier(_Fitter):
 
     def __init__(
         self,
-        method: str = "deepmorphnet",
+        method: str = "auto",
         *,
         recipe: str = "modern",
         epochs: int | None = None,

@@ -12,8 +12,9 @@ import matplotlib
 import numpy as np
 
 from ..data.synthetic import SHAPES
-from ..networks.registry import METHODS, REFERENCES, SYNTHETIC_METHODS
-from ..training.recipes import RECIPES, Recipe
+from ..networks.registry import PIXEL_METHODS, REFERENCES, SEGMENTATION_METHODS, SYNTHETIC_METHODS
+from ..training.forests import TREES
+from ..training.recipes import RECIPES, SEGMENTATION, Recipe
 from ..training.runs import Record
 
 # %% ../../nbs/experiments/02_names.ipynb #da90417b
@@ -25,6 +26,8 @@ _DATASETS = {
     "pavia_university": "Pavia University",
     "pavia_centre": "Pavia Centre",
     "indian_pines": "Indian Pines",
+    "sirst": "SIRST",
+    "dibco": "DIBCO",
 }
 
 
@@ -35,7 +38,9 @@ def title(dataset: str) -> str:
 
 def label(record: Record) -> str:
     """The method's name in tables and figures."""
-    known = (SYNTHETIC_METHODS if record["dataset"] in SHAPES else METHODS | REFERENCES).get(record["method"])
+    known = (
+        SYNTHETIC_METHODS if record["dataset"] in SHAPES else PIXEL_METHODS | REFERENCES | SEGMENTATION_METHODS
+    ).get(record["method"])
     return known.label if known else record["method"]
 
 # %% ../../nbs/experiments/02_names.ipynb #937b1ca5
@@ -47,6 +52,8 @@ def departures(record: Record) -> dict[str, Any]:
     kind = "pixels" if "bands" in record["details"] else "synthetic" if record["dataset"] in SHAPES else "images"
     standard = RECIPES.get(record["recipe"], RECIPES["paper"])[kind].settings()
     stored = Recipe().settings() | record["settings"]  # a setting that is newer than the record had its default
+    if record["method"] in SEGMENTATION_METHODS:
+        standard, stored = SEGMENTATION.settings(), record["settings"]
     given = {name: tuple(value) if isinstance(value, list) else value for name, value in stored.items()}
     return {
         name: value for name, value in given.items() if name not in ("name", "epochs") and value != standard.get(name)
@@ -60,7 +67,11 @@ def protocol(record: Record) -> str:
         return f"ImageNet weights, linear head, {size}×{size}"
     budget = "SVM" if record["method"] == "static_se" else f"{record['epochs']} epochs"
     parts = [_RECIPES.get(record["recipe"], record["recipe"]), budget, f"{size}×{size}"]
-    if details.get("split", "random") != "random":
+    if record["method"] in SEGMENTATION_METHODS:
+        parts = [f"{record['epochs'] * record['settings']['steps']:,} steps"]
+    elif record["method"] == "profile_forest":
+        parts = [f"{TREES} trees", parts[-1]]
+    if details.get("split", "random") not in ("random", "test"):
         parts.append(f"{details['split']} split")
     changes = (f"{name} {value}".replace("_", " ") for name, value in departures(record).items())
     parts += [change.replace("full rate share 1.0", "constant rate") for change in changes]

@@ -29,6 +29,11 @@ class Progress:
     best_weights: dict[str, Tensor] | None = None
     diverged: bool = False
 
+    @property
+    def usable(self) -> bool:
+        """Whether training left weights worth keeping: it finished, or validated an epoch before it diverged."""
+        return not self.diverged or self.best_weights is not None
+
 
 def save_checkpoint(path: Path, model: nn.Module, optimizer: torch.optim.Optimizer, progress: Progress) -> None:
     """Writes the state of a run, atomically."""

@@ -29,7 +29,7 @@ from torch import nn
 from ..checks import atomic_path, check_choice, check_count
 from ..data.samples import Task
 from ..networks.architectures import count_parameters
-from ..networks.registry import METHODS, Method, build
+from ..networks.registry import PIXEL_METHODS, Method, build
 from . import devices
 from .checkpoints import Progress
 from .loop import fit
@@ -38,14 +38,12 @@ from .recipes import Recipe
 
 # %% ../../nbs/training/08_runs.ipynb #bd6c4fda
 @dataclass
-class Run:
-    """One method on one task, with one recipe and seed."""
-
+class _Identity:
     task: Task
     method: str
     recipe: Recipe
     seed: int = 0
-    registry: Mapping[str, Method] = field(default_factory=lambda: METHODS)
+    registry: Mapping[str, Method] = field(default_factory=lambda: PIXEL_METHODS)
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, self.registry)
@@ -56,10 +54,14 @@ class Run:
         """(channels, size, size) of one sample."""
         return list(self.task.train.batch(np.arange(1)).shape[1:])
 
+    def identifying_settings(self) -> dict[str, Any]:
+        """The settings that enter the digest."""
+        defaults = Recipe().settings()
+        return {name: value for name, value in self.recipe.settings().items() if value != defaults[name]}
+
     def folder(self, out_dir: str | Path) -> Path:
         """Where this run keeps its files."""
-        defaults = Recipe().settings()
-        changes = {name: value for name, value in self.recipe.settings().items() if value != defaults[name]}
+        changes = self.identifying_settings()
         identity = [self.task.dataset, self.task.fingerprint, self.input_shape, self.method, self.seed, changes]
         digest = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:10]
         fold = f"-fold{self.task.fold}" if self.task.fold else ""
@@ -77,20 +79,28 @@ class Run:
         model.load_state_dict(load_file(self.folder(out_dir) / "weights.safetensors"))
         return model.eval()
 
-# %% ../../nbs/training/08_runs.ipynb #5607d836
+# %% ../../nbs/training/08_runs.ipynb #cdfbc331
 RECORD_FORMAT = 1
 Record = dict[str, Any]
 
 
-def _scores(model: nn.Module, task: Task, device: torch.device) -> Record:
-    labels, predicted = task.test.labels, predict(model, task.test, device)
-    return {
-        "average_accuracy": average_accuracy(labels, predicted),
-        "overall_accuracy": 100 * float(np.mean(labels == predicted)),
-        "confusion": confusion_matrix(labels, predicted, labels=np.arange(len(task.classes))).tolist(),
-    }
+class Run(_Identity):
+    """One method on one task, with one recipe and seed."""
 
+    def train(self, model: nn.Module, device: torch.device, checkpoint: Path, title: str) -> Progress:
+        """Trains `model` in place."""
+        return fit(model, self.task.train, self.task.validation, self.recipe, self.seed, device, checkpoint, title)
 
+    def scores(self, model: nn.Module, device: torch.device) -> Record:
+        """The record's fields on the test set."""
+        labels, predicted = self.task.test.labels, predict(model, self.task.test, device)
+        return {
+            "average_accuracy": average_accuracy(labels, predicted),
+            "overall_accuracy": 100 * float(np.mean(labels == predicted)),
+            "confusion": confusion_matrix(labels, predicted, labels=np.arange(len(self.task.classes))).tolist(),
+        }
+
+# %% ../../nbs/training/08_runs.ipynb #5607d836
 def _record(run: Run, model: nn.Module, progress: Progress, device: torch.device) -> Record:
     task = run.task
     no_scores = dict.fromkeys(["average_accuracy", "overall_accuracy", "confusion"])
@@ -103,11 +113,12 @@ def _record(run: Run, model: nn.Module, progress: Progress, device: torch.device
         "seed": run.seed,
         "fold": task.fold,
         "epochs": run.recipe.epochs,
-        **(no_scores if progress.diverged else _scores(model, task, device)),
+        **(run.scores(model, device) if progress.usable else no_scores),
         "parameters": count_parameters(model),
         "train_seconds": round(progress.seconds, 3),
         "train_cpu_seconds": round(progress.cpu_seconds, 3),
         "best_epoch": progress.best_epoch,
+        "diverged_in_epoch": len(progress.history) + 1 if progress.diverged else None,
         "input_shape": run.input_shape,
         "classes": task.classes,
         "samples": {"train": len(task.train), "validation": len(task.validation or ()), "test": len(task.test)},
@@ -158,13 +169,13 @@ def cpu_weights(model: nn.Module) -> dict[str, torch.Tensor]:
 def _train(run: Run, folder: Path, device: torch.device) -> None:
     task, model, checkpoint = run.task, run.network(), folder / "checkpoint.pt"
     title = f"{task.dataset} {folder.name.rpartition('-')[0]}"
-    progress = fit(model, task.train, task.validation, run.recipe, run.seed, device, checkpoint, title)
+    progress = run.train(model, device, checkpoint, title)
     if devices.rank() > 0:
         return
     if progress.diverged:
-        epoch = len(progress.history) + 1
-        warnings.warn(f"{title} diverged in epoch {epoch} and was stopped. Try recipe='modern'.", stacklevel=1)
-    else:
+        outcome = f"The weights of epoch {progress.best_epoch} are kept." if progress.usable else "Try recipe='modern'."
+        warnings.warn(f"{title} diverged in epoch {len(progress.history) + 1} and was stopped. {outcome}", stacklevel=1)
+    if progress.usable:
         with atomic_path(folder / "weights.safetensors") as partial:
             save_file(cpu_weights(model), partial, metadata={"format": str(RECORD_FORMAT)})
     write_record(folder / "result.json", _record(run, model, progress, device))
