@@ -5,9 +5,9 @@ PAPERMILL := $(BIN)/papermill --log-level WARNING --no-progress-bar --stdout-fil
 # The tour and the notebooks in subfolders. tests/test_experiments.py runs the others through papermill.
 LIBRARY := '^[012]'
 PAPER_DIR ?= runs/paper
-PAPER := -p budget paper -p out_dir $(PAPER_DIR) $(PARAMETERS)
+DEVICE ?= cuda
 
-.PHONY: run test lab export figures paper
+.PHONY: run test lab export figures paper gpu-check
 
 run: $(READY)
 	@mkdir -p runs
@@ -32,16 +32,13 @@ figures: $(READY)
 	@mkdir -p runs
 	$(PAPERMILL) nbs/90_report.ipynb runs/90_report.ipynb -p out_dir figures
 
-# A data set that fails to download does not stop the others: the report then says "not run".
+# DEVICE=cpu trains without a GPU, and SKIP=whu_rs19,pavia_centre without those data sets.
 paper: $(READY)
-	@mkdir -p $(PAPER_DIR)
-	$(PAPERMILL) nbs/30_synthetic.ipynb $(PAPER_DIR)/synthetic.ipynb $(PAPER)
-	-$(PAPERMILL) nbs/40_pavia.ipynb $(PAPER_DIR)/pavia_university.ipynb -p scene pavia_university $(PAPER)
-	-$(PAPERMILL) nbs/40_pavia.ipynb $(PAPER_DIR)/pavia_centre.ipynb -p scene pavia_centre $(PAPER)
-	-$(PAPERMILL) nbs/35_aerial.ipynb $(PAPER_DIR)/ucmerced.ipynb -p dataset ucmerced $(PAPER)
-	-$(PAPERMILL) nbs/35_aerial.ipynb $(PAPER_DIR)/whu_rs19.ipynb -p dataset whu_rs19 $(PAPER)
-	-$(PAPERMILL) nbs/51_learned_or_frozen.ipynb $(PAPER_DIR)/learned_or_frozen.ipynb -p scene pavia_university $(PAPER)
-	$(PAPERMILL) nbs/90_report.ipynb $(PAPER_DIR)/report.ipynb -p results_dir $(PAPER_DIR) -p out_dir $(PAPER_DIR)/figures
+	@$(BIN)/python -c 'from deepmorph_nb.experiments.full_run import main; main()' \
+		--device '$(DEVICE)' --skip '$(SKIP)' --out-dir '$(PAPER_DIR)' $(PARAMETERS)
+
+gpu-check: $(READY)
+	@$(BIN)/python -c 'from deepmorph_nb.experiments.gpu_check import main; main("$(DEVICE)")'
 
 $(READY): settings.ini constraints.txt
 	$(PYTHON) -m venv .venv

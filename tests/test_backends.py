@@ -7,7 +7,7 @@ from scipy import ndimage
 from skimage import morphology
 
 import deepmorph_nb as dm
-from deepmorph_nb.operators.units import KINDS
+from deepmorph_nb.operators.units import ALL_KINDS, KINDS
 
 
 def outcome(backend, function, tensors):
@@ -51,6 +51,27 @@ def test_layer(seed):
     layer = dm.MorphLayer(x.shape[1], units, size, stride, mirror=seed % 3 > 0, init=rng.choice(["random", "identity"]))
     torch.set_num_threads(1 + seed % 3)
     assert_like_literal(lambda: layer(x), [x, *layer.parameters()])
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_layer_with_the_flip_gradient(seed):
+    rng = np.random.default_rng(seed)
+    torch.manual_seed(seed)
+    x, size, stride = draw_image(rng), [1, 3, (2, 5), 5][seed % 4], int(rng.choice([1, 1, 2]))
+    options = {"dilation": 1 + (seed % 8 == 1), "groups": x.shape[1] if seed % 2 else 1, "points": 1 + seed % 7}
+    units = {kind: x.shape[1] for kind in rng.choice(ALL_KINDS, 2).tolist()}
+    layer = dm.MorphLayer(x.shape[1], units, size, stride, init="random", gradient="flip", **options)
+    torch.set_num_threads(1 + seed % 3)
+    assert_like_literal(lambda: layer(x), [x, *layer.parameters()])
+
+
+def test_both_gradients_belong_to_the_same_filter():
+    flip, paper = (dm.MorphLayer(2, 8, 5, 2, gradient=gradient) for gradient in ("flip", "algorithm1"))
+    masks, x = torch.rand(8, 5, 5) < 0.4, torch.randn(3, 2, 12, 13)
+    for layer in (flip, paper):
+        layer.set_footprints(masks)
+        torch.nn.init.ones_(layer.pointwise)
+    assert torch.equal(flip(x), paper(x)) and np.array_equal(flip.footprints(), masks)
 
 
 @pytest.mark.parametrize("padding", [0, 1, 2])

@@ -33,10 +33,14 @@ def step(model, x):
 def test_opcheck(x):
     first, second = (dm.max_binarize(torch.randn(8, 9, 3, 3)).requires_grad_() for _ in range(2))
     x.requires_grad_()
-    checks = [torch.library.opcheck(torch.ops.deepmorph.layer, (x, first, second, torch.randn(8, 3), [1] * 8, 2))]
+    checks = [
+        torch.library.opcheck(torch.ops.deepmorph.layer, (x, first, second, torch.randn(8, 3), [1] * 8, 2, "numba"))
+    ]
     for backend in ("numba", "portable"):
         filters = first[:1].detach().requires_grad_()
         checks.append(torch.library.opcheck(torch.ops.deepmorph.erode, (x, filters, 2, 1, backend)))
+        masks = torch.eye(3).repeat(3, 1, 1).requires_grad_()
+        checks.append(torch.library.opcheck(torch.ops.deepmorph.flip_erode, (x, masks, 2, 2, True, backend)))
     assert {result for check in checks for result in check.values()} == {"SUCCESS"}
 
 

@@ -6,9 +6,11 @@ import threading
 import zipfile
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
+import numpy as np
 import pytest
+from PIL import Image
 
-from deepmorph_nb.data import downloads
+from deepmorph_nb.data import dense_sets, downloads
 from deepmorph_nb.data.downloads import DataUnavailable, fetch, fetch_images
 
 
@@ -29,6 +31,8 @@ class Handler(BaseHTTPRequestHandler):
         self.server.requests.append(behaviour)
         if behaviour == "silent":
             return self.server.finished.wait(5)
+        if behaviour == "busy" or (behaviour == "flaky" and len(self.server.requests) < 3):
+            return self.send_error(503)
         if behaviour == "forbidden":
             return self.send_error(403)
         body = b"<html>Please log in</html>" if behaviour == "page" else FILES[name]
@@ -41,6 +45,7 @@ class Handler(BaseHTTPRequestHandler):
 @pytest.fixture
 def server(monkeypatch):
     monkeypatch.delenv("DEEPMORPH_OFFLINE")
+    monkeypatch.setattr(downloads, "PAUSE", 0)
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
         server.requests, server.finished = [], threading.Event()
@@ -55,17 +60,39 @@ def sources(server, name, *behaviours):
     return [(f"http://127.0.0.1:{server.server_port}/{behaviour}", checksum) for behaviour in behaviours]
 
 
-def test_mirrors_are_tried_in_turn_and_only_once(server, tmp_path):
+def test_mirrors_are_tried_in_turn_and_a_refusal_only_once(server, tmp_path):
     mirrors = sources(server, "good.zip", "forbidden", "truncated", "page", "fine")
     for _ in range(2):
         folder = fetch_images("good.zip", tmp_path / "images", mirrors)
     assert (folder / "set/beach/1.jpg").exists()
-    assert server.requests == ["forbidden", "truncated", "page", "fine"]
+    assert server.requests == ["forbidden", *["truncated"] * 4, *["page"] * 4, "fine"]
+
+
+def test_a_busy_server_is_tried_again_and_errors_keep_their_status(server, tmp_path):
+    assert fetch("good.zip", tmp_path / "a", sources(server, "good.zip", "flaky")).exists()
+    with pytest.raises(DataUnavailable, match=r"HTTP 403 Forbidden\)\n.*HTTP 503 Service Unavailable"):
+        fetch("good.zip", tmp_path / "b", sources(server, "good.zip", "forbidden", "busy"))
+
+
+def test_a_dense_set_is_fetched_file_by_file_and_checked(server, tmp_path, monkeypatch):
+    picture = io.BytesIO()
+    Image.fromarray(np.eye(3, dtype=bool)).save(picture, "png")
+    names = [f"DIBCO{year}_H01_{kind}.png" for year in (2009, 2016) for kind in ("source", "target")]
+    for name in names:
+        monkeypatch.setitem(FILES, name, picture.getvalue())
+    ((address, checksum),) = sources(server, names[0], "fine")
+    monkeypatch.setattr(dense_sets, "_DIBCO", address)
+    monkeypatch.setattr(dense_sets, "_checksums", lambda: {f"dibco/{name}": checksum for name in names})
+    split = dense_sets.load_split("dibco", tmp_path)
+    assert [(page.name, ink.sum()) for page, ink in split.train + split.test] == [(names[0], 6), (names[2], 6)]
+    (tmp_path / "dibco" / names[1]).write_bytes(picture.getvalue()[:-1])
+    with pytest.raises(ValueError, match="wrong checksum"):
+        dense_sets.load_split("dibco", tmp_path)
 
 
 @pytest.mark.parametrize("behaviour", ["forbidden", "truncated", "page", "silent"])
 def test_a_failure_says_where_the_file_goes_and_leaves_nothing(server, tmp_path, behaviour, monkeypatch):
-    monkeypatch.setattr(downloads, "TIMEOUT", (3, 0.5))
+    monkeypatch.setattr(downloads, "TIMEOUT", (3, 0.1))
     with pytest.raises(DataUnavailable) as error:
         fetch("good.zip", tmp_path, sources(server, "good.zip", behaviour))
     assert f"Put it at {tmp_path / 'good.zip'}" in str(error.value)

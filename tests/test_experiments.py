@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from conftest import ROOT, made_up_scene, write_images
+from PIL import Image
 
 from deepmorph_nb.experiments.measurements import measurement_table
 from deepmorph_nb.experiments.tables import PAPER
@@ -112,8 +113,31 @@ def test_spatial_split(tmp_path):
     assert overlap["disjoint"] == 0 < overlap["random"]
 
 
+def test_segmentation_on_own_folders_and_one_footprint(tmp_path):
+    rng = np.random.default_rng(0)
+    for folder in ("pictures", "truth"):
+        (tmp_path / folder).mkdir()
+    for number in range(5):
+        mask = rng.random((16, 16 + number)) < 0.02
+        Image.fromarray(np.uint8(rng.integers(90, size=mask.shape) + 150 * mask)).save(
+            tmp_path / f"pictures/{number}.png"
+        )
+        Image.fromarray(mask).save(tmp_path / f"truth/{number}_gt.png")
+    own = {"images": "pictures", "masks": "truth", "epochs": 1}
+    printed = papermill("45_segmentation", tmp_path, budget="paper", seeds=2, changes='{"steps": 2}', **own)
+    assert "3 training and 2 test images" in printed and "2 pairs" in printed and "ACM" not in printed
+    assert (tmp_path / "runs/pictures/predictions.png").exists()
+    assert "0 of 576 pixels differ" in papermill("46_one_footprint", tmp_path, **own)
+    assert len(read_records(tmp_path / "runs")) == 5
+
+
+def test_dense_networks(tmp_path):
+    assert "No trials" not in papermill("55_dense_networks", tmp_path, results_dir=ROOT / "data/results/tuning")
+
+
 def test_benchmarks(tmp_path):
     sections = ["training", "depthwise", "boxes", "disks", "gradient", "fixed", "reconstruction", "scene", "limits"]
+    sections += ["gpu_work"] * (sys.platform == "linux")
     papermill("60_benchmarks", tmp_path, sections=",".join(sections), rounds=1, shrink=14, threads=1)
     assert all(len(measurement_table(tmp_path / f"runs/benchmarks/{name}.json")) for name in sections)
 

@@ -14,6 +14,9 @@ import torch
 from conftest import run_python
 from long_run import small_runs
 
+import deepmorph_nb as dm
+from deepmorph_nb.training import driver, loop
+from deepmorph_nb.training.prediction import average_accuracy, predict
 from deepmorph_nb.training.runs import read_records, run_all
 
 
@@ -34,6 +37,41 @@ def test_a_run_killed_in_the_middle_of_a_save_resumes_to_the_same_bits(recipe, t
     weights = [run.trained(tmp_path / name).state_dict() for name in ("whole", "broken")]
     torch.testing.assert_close(*weights, rtol=0, atol=0)
     assert not list(resumed["folder"].glob(".partial*"))
+
+
+def test_a_late_nan_keeps_the_best_validated_weights(tmp_path, monkeypatch):
+    (run,), rates = small_runs("paper", 1), loop.set_rates
+
+    def break_late(optimizer, recipe, done):
+        rates(optimizer, recipe, done)
+        optimizer.param_groups[0]["lr"] *= float("nan") if done > 0.75 else 1
+
+    monkeypatch.setattr(loop, "set_rates", break_late)
+    with pytest.warns(UserWarning, match="diverged in epoch 4.*are kept"):
+        (record,) = run_all([run], tmp_path, "cpu")
+    assert (record["status"], record["diverged_in_epoch"], len(record["history"])) == ("diverged", 4, 3)
+    model, validation = run.trained(tmp_path), run.task.validation
+    kept = average_accuracy(validation.labels, predict(model, validation, torch.device("cpu")))
+    assert kept == pytest.approx(max(epoch["validation"] for epoch in record["history"]), abs=1e-3)
+    assert record["average_accuracy"] is not None and all(weight.isfinite().all() for weight in model.parameters())
+
+
+def test_a_record_names_the_back_end_that_ran(tmp_path):
+    (run,) = small_runs("paper", 1)
+    with dm.backend("portable"):
+        (record,) = run_all([replace(run, recipe=run.recipe.changed(epochs=1))], tmp_path, "cpu")
+    assert record["backends"] == ["portable"]
+
+
+def test_a_checkpoint_of_format_1_resumes(tmp_path, monkeypatch):
+    monkeypatch.setattr(driver, "_pause_after", lambda *_: 0)
+    (run,), path, cpu = small_runs("paper", 1), tmp_path / "checkpoint.pt", torch.device("cpu")
+    expected = run.train(run.network(), cpu, None, "")
+    replace(run, recipe=run.recipe.changed(epochs=2)).train(run.network(), cpu, path, "")
+    state = torch.load(path)
+    del state["progress"]["backends"]  # all that format 1 lacks
+    torch.save(state | {"format": 1}, path)
+    assert run.train(run.network(), cpu, path, "").history == expected.history
 
 
 def test_processes_share_an_out_dir_without_repeating_work(tmp_path):

@@ -41,7 +41,9 @@ def test_wheel_works_without_jupyter_or_a_writable_cache(checkout, tmp_path_fact
     site = tmp_path_factory.mktemp("site")
     with zipfile.ZipFile(next(checkout.glob("dist/*.whl"))) as wheel:
         wheel.extractall(site)
-        assert {"py.typed", "LICENSE", "CITATION.cff"} <= {Path(name).name for name in wheel.namelist()}
+        assert {"py.typed", "checksums.txt", "LICENSE", "CITATION.cff"} <= {
+            Path(name).name for name in wheel.namelist()
+        }
     # A file in place of each cache folder stops even a user whom permissions do not.
     blocked = site / "deepmorph_nb" / "kernels" / "__pycache__"
     blocked.touch()

@@ -35,7 +35,11 @@ def layers():
     return nn.Sequential(first, dm.MorphLayer(4, 8, 3, 2, padding_mode="reflect", init="random"))
 
 
-@pytest.fixture(params=[Fixed, Reconstructing, layers])
+def flip_layer():
+    return dm.MorphLayer(2, {"white_tophat": 1, "dilation": 1}, 3, 2, init="random", gradient="flip")
+
+
+@pytest.fixture(params=[Fixed, Reconstructing, layers, flip_layer])
 def model(request):
     return request.param()
 

@@ -1,49 +1,100 @@
-"""The CUDA kernels, as far as they can be tested without a GPU."""
+"""The CUDA kernels: in Triton's interpreter, compiled ahead of time, counted, and on a GPU if there is one."""
 
-from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
-from conftest import run_python
+import torch
+import torch.nn.functional as F
+from conftest import ROOT, run_python
+
+import deepmorph_nb as dm
+from deepmorph_nb.experiments.counting import count_work
+from deepmorph_nb.experiments.gpu_check import CASES, check_case
+from deepmorph_nb.networks.dense import DenseDesign, DenseMorphNet
 
 triton = pytest.importorskip("triton")
+needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 
 # Triton chooses its interpreter on import, so this needs a process of its own.
 INTERPRETED = """
-import warnings, torch, deepmorph_nb as dm
-from deepmorph_nb.kernels.cuda_guard import _TRITON
-from test_backends import assert_like_literal
-warnings.filterwarnings("error", "The Triton kernels failed")
-torch.manual_seed(0)
-for size, filters, stride, padding in ((3, 9, 1, 1), (5, 25, 2, 2), (4, 3, 3, 0), (7, 20, 4, 3)):
-    x, weight = torch.randn(2, 2, 11, 13).round().requires_grad_(), torch.randn(filters, size, size, requires_grad=True)
-    for op in ("erosion", "dilation"):
-        assert_like_literal(lambda: dm.morph2d(x, weight, op, stride, padding), [x, weight], ["triton"])
-layer = dm.MorphLayer(2, 8, 3, 2, init="random")
-assert_like_literal(lambda: layer(x), [x, *layer.parameters()], ["triton"])
-print(_TRITON.trusted, len(_TRITON.checked))
+import sys
+from deepmorph_nb.experiments.gpu_check import CASES, check_case
+for name in list(CASES)[int(sys.argv[1]) :: 2]:
+    check_case(name, "cpu", reference="literal")
+    print(name)
 """
 
 
-def test_interpreter_matches_literal():
-    assert run_python("-c", INTERPRETED, cwd=Path(__file__).parent, TRITON_INTERPRET="1").split() == ["True", "5"]
+@pytest.mark.parametrize("half", [0, 1])
+def test_interpreter_matches_literal(half):
+    printed = run_python("-c", INTERPRETED, half, cwd=ROOT, TRITON_INTERPRET="1", DEEPMORPH_STRICT="1")
+    assert printed.splitlines() == list(CASES)[half::2]
 
 
-@pytest.mark.parametrize("architecture, size, stride, tile", [(80, 3, 1, 16), (90, 11, 4, 32)])
-def test_compiles_for_a_gpu(architecture, size, stride, tile, tmp_path, monkeypatch):
+@needs_gpu
+@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("reference, scale", [("literal", 1), ("portable", 6)])
+def test_gpu_matches_and_repeats(name, reference, scale):
+    assert check_case(name, "cuda", reference, scale).repeats or name.startswith("fixed")
+
+
+@needs_gpu
+def test_a_segmenter_trained_on_a_gpu_predicts_alike_on_the_cpu(tmp_path):
+    images = torch.rand(4, 32, 32).numpy()
+    model = dm.Segmenter(epochs=1, device="cuda").fit(list(images), list(images > 0.9))
+    model.save(tmp_path / "model")
+    assert (dm.load(tmp_path / "model", "cpu").predict(images[0]) == model.predict(images[0])).mean() > 0.99
+
+
+def step_of(network, *shape):
+    model, x = network.to("meta"), torch.zeros(shape, device="meta")
+    return lambda: F.log_softmax(model(x), 1).sum().backward()
+
+
+def test_a_step_stays_within_its_budget():
+    work = count_work(step_of(dm.DeepMorphNet(21), 16, 3, 224, 224))
+    assert work.launches <= 250 and work.bytes <= 4e9 and work.waits == 0
+
+
+def test_other_networks_make_no_host_wait():
+    for network in (
+        DenseMorphNet(2, 8, 0, DenseDesign()),
+        dm.MorphLayer(8, 8, 3, groups=2, dilation=2, padding_mode="reflect"),
+        dm.MorphLayer(8, 8, 3, gradient="flip"),
+        dm.DeepMorphNet(4, 8, 32, dm.Design(sliding=True, head="profile", batch_norm=True)),
+    ):
+        assert count_work(step_of(network, 2, 8, 32, 32)).waits == 0
+
+
+@pytest.mark.parametrize("architecture, size, stride, side", [(80, 3, 1, 1), (90, 11, 4, 32)])
+def test_compiles_for_a_gpu(architecture, size, stride, side, tmp_path, monkeypatch):
+    """Through Triton's own launcher, which turns arguments of 1 into constants. A side of 1 has many of those."""
     from triton.backends.compiler import GPUTarget
 
-    from deepmorph_nb.kernels import cuda
+    from deepmorph_nb.kernels import cuda, cuda_erosion, cuda_fixed, cuda_flips, cuda_layer
+    from deepmorph_nb.kernels.portable_flips import Reach
 
+    compiled, target = {}, GPUTarget("cuda", architecture, 32)
+
+    def compile_only(kernel, grid, *arguments):
+        compiled[kernel.__name__] = kernel.warmup(*arguments, grid=grid, enable_fp_fusion=False).asm
+
+    driver = SimpleNamespace(
+        get_current_target=lambda: target, get_current_device=lambda: architecture, get_current_stream=lambda _: 0
+    )
     monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
-    shared = {"SIZE": size, "STRIDE": stride, "BLOCK": cuda.PIXELS}
-    for kernel, constants, out in (
-        (cuda.erode_kernel, shared | {"WINNERS": False}, "*fp32"),
-        (cuda.erode_kernel, shared | {"WINNERS": True}, "*i32"),
-        (cuda.input_gradient_kernel, shared, "*fp32"),
-        (cuda.weight_gradient_kernel, shared | {"BLOCK": 64, "TILE": tile}, "*fp32"),
-    ):
-        pointers = {"x": "*fp32", "grad": "*fp32", "out": out, "places": "*i32", "counts": "*i32", "winners": "*i32"}
-        signature = {name: "constexpr" if name in constants else pointers.get(name, "i32") for name in kernel.arg_names}
-        source = triton.compiler.ASTSource(kernel, signature, constants)
-        compiled = triton.compile(source, target=GPUTarget("cuda", architecture, 32))
-        assert f"sm_{architecture}" in compiled.asm["ptx"] and compiled.asm["cubin"]
+    monkeypatch.setattr(triton.runtime.driver, "_active", driver)
+    monkeypatch.setattr(cuda, "launch", compile_only)
+    units, filters = (1, 1) if side == 1 else (10, size**2)
+    x, weight = torch.zeros(min(2, side), min(2, side), side, side), torch.zeros(units, filters, size, size)
+    layer = x, weight, weight, torch.zeros(units, x.shape[1]), [0] * 7 + [1] if side == 1 else [1] * 10, stride
+    erosion, flips = (x, weight[:1], stride, size // 2), (x, weight[:1, 0], Reach(size // 2))
+    cuda_layer.layer_backward(cuda_layer.layer(*layer), *layer)
+    cuda_erosion.erode_backward(cuda_erosion.erode(*erosion), *erosion)
+    cuda_flips.erode_backward(cuda_flips.erode(*flips), *flips)
+    for dtype in (torch.uint8, torch.int64) if side == 1 else (torch.bfloat16, torch.float32):
+        cuda_fixed.extremum(x.to(dtype), torch.eye(size).numpy() > 0, side == 1, 0)
+    assert len(compiled) == 8
+    for asm in compiled.values():
+        assert f"sm_{architecture}" in asm["ptx"] and asm["cubin"]
+        assert "atom." not in asm["ptx"] and "fma.rn.f32" not in asm["ptx"]

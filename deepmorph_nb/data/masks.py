@@ -43,7 +43,13 @@ def _opaque(raster: Raster) -> Raster:
     if raster.masked is None or not any(band.is_alpha for band in bands):
         return raster
     fetch, hidden = raster.fetch, raster.masked
-    return replace(raster, fetch=lambda window: fetch(window) * ~hidden(window), masked=None)
+    shown = [index for index, band in enumerate(bands) if not band.is_alpha]
+    return replace(
+        raster,
+        bands=[bands[index] for index in shown],
+        fetch=lambda window: (fetch(window) * ~hidden(window))[..., shown],
+        masked=None,
+    )
 
 # %% ../../nbs/data/27_masks.ipynb #6ca7cae7
 def read_mask(source: Any, scene: Raster, unlabelled: Unlabelled = None, class_column: str | None = None) -> Mask:
@@ -73,18 +79,22 @@ def read_mask(source: Any, scene: Raster, unlabelled: Unlabelled = None, class_c
         labels.name, indices, [key for key, keep in zip(keys, kept) if keep], counts[kept].tolist(), legend, is_boolean
     )
 
-# %% ../../nbs/data/27_masks.ipynb #7ebbc3aa
+# %% ../../nbs/data/27_masks.ipynb #f5f86a56
+def _is_ragged(masks: Sequence[Mask]) -> bool:
+    """Whether most values seldom equal their neighbours."""
+    solid, known = Counter[Key](), Counter[Key]()
+    for mask in masks:
+        own, right, below = mask.indices[:-1, :-1], mask.indices[:-1, 1:], mask.indices[1:, :-1]
+        for tally, chosen in ((solid, (own == right) & (own == below)), (known, (right >= 0) & (below >= 0))):
+            tally.update(dict(zip(mask.keys, np.bincount(own[chosen & (own >= 0)]).tolist())))
+    return sum(solid[key] < count / 4 for key, count in known.items()) > len(known) / 2
+
+
 def _doubt(masks: Sequence[Mask], counts: Counter[Key], may_hide_ignored: bool) -> None:
     numbers = sorted(key for key in counts if isinstance(key, int))
     if len(numbers) < max(3, len(counts)):
         return
-    top, between = numbers[-1], sum(counts[number] for number in numbers[1:-1])
-    if (
-        len(numbers) > 12
-        and top >= 250
-        and max(counts[number] for number in numbers[1:-1]) < min(counts[numbers[0]], counts[top]) / 2
-        and between < counts.total() / 4
-    ):
+    if (top := numbers[-1]) >= 200 and len(numbers) > 8 and _is_ragged(masks):
         raise ValueError(
             f"The masks hold {len(numbers)} values from {numbers[0]} to {top}, as if smoothed or saved as JPEG. "
             "Threshold them first, as in mask > 127."
@@ -100,7 +110,7 @@ def _doubt(masks: Sequence[Mask], counts: Counter[Key], may_hide_ignored: bool) 
             stacklevel=4,
         )
 
-
+# %% ../../nbs/data/27_masks.ipynb #7ebbc3aa
 def mask_classes(masks: Sequence[Mask], may_hide_ignored: bool) -> tuple[list[Key], np.ndarray, Legend]:
     """The keys of all classes in order, the values that a predicted mask gives them, and their legend."""
     counts = sum((Counter(dict(zip(mask.keys, mask.counts))) for mask in masks), Counter[Key]())
@@ -119,8 +129,9 @@ def mask_classes(masks: Sequence[Mask], may_hide_ignored: bool) -> tuple[list[Ke
     keys = sorted(
         counts, key=lambda key: (key != 0, isinstance(tags[key], tuple), tags[key] if is_painted else str(key))
     )
-    numbered = dict(enumerate((tags[key] for key in keys), int(keys[0] != 0)))
-    names, colours = ({v: tag for v, tag in numbered.items() if isinstance(tag, kind)} for kind in (str, tuple))
+    numbered: dict[int, Any] = dict(enumerate((tags[key] for key in keys), int(keys[0] != 0)))
+    names = {value: tag for value, tag in numbered.items() if isinstance(tag, str)}
+    colours = {value: tag for value, tag in numbered.items() if isinstance(tag, tuple)}
     return keys, np.array(list(numbered), np.min_scalar_type(len(keys))), Legend(names, colours)
 
 

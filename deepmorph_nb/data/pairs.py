@@ -104,14 +104,18 @@ def is_folder(source: Any) -> bool:
     return is_path(source) and Path(source).expanduser().is_dir()
 
 
+def _is_stack(images: Any, masks: Any) -> bool:
+    """Whether `masks` is an array of several. (1, H, W) may also be one mask, as rasterio reads it."""
+    shape: Sequence[int] = getattr(masks, "shape", ())
+    if len(shape) != 3:
+        return len(shape) == 4
+    return shape[2] > 4 and (shape[0] > 1 or getattr(images, "shape", ())[:3] == shape)
+
+
 def pair_up(images: Any, masks: Any) -> list[tuple[Any, Any]]:
     """Each image with its mask, from two folders, two sequences, or one image and its mask."""
     folders = is_folder(images), is_folder(masks)
-    several = (
-        len(shape := getattr(masks, "shape", ())) > 2
-        and shape[-1] > 4
-        and (shape[0] > 1 or np.ndim(images) != 3 or np.shape(images)[0] == 1)
-    )
+    several = _is_stack(images, masks)
     if not (any(folders) or several or isinstance(masks, list | tuple)):
         return [(images[0] if isinstance(images, list | tuple) and len(images) == 1 else images, masks)]
     images, masks = as_images(images), as_images(masks)

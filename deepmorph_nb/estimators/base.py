@@ -23,7 +23,7 @@ from .model_file import write_model
 from ..networks.registry import METHODS, Method, build
 from ..training import loop
 from ..training.devices import choose_device
-from ..training.recipes import DENSE_EPOCHS, Recipe, SegmentationRecipe, for_window, get_recipe
+from ..training.recipes import Recipe, SegmentationRecipe, for_window, get_recipe
 from ..training.runs import cpu_weights
 
 # %% ../../nbs/estimators/02_base.ipynb #97616ed2
@@ -88,9 +88,8 @@ class Classifier(ClassifierMixin, Stored):
     def _recipe(self, samples: int = 1) -> Recipe:
         check_choice("method", self._method(), self._methods)
         check_count("seed", self.seed, least=0)
-        recipe = get_recipe(self.recipe, self._kind, self.epochs)
-        usual = DENSE_EPOCHS if (self._method(), self.recipe) == ("dense_profile", "modern") else recipe.epochs
-        return recipe if self.epochs else recipe.changed(epochs=_epochs_for(samples, usual))
+        recipe = get_recipe(self.recipe, self._kind, self.epochs, self._method())
+        return recipe if self.epochs else recipe.changed(epochs=_epochs_for(samples, recipe.epochs))
 
     def _train(self, samples: Samples, validation: Samples | None, classes: np.ndarray, names: list[str]) -> None:
         recipe, (channels, size, _) = self._recipe(len(samples)), samples.batch(np.arange(1)).shape[1:]

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from numbers import Real
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
@@ -34,7 +34,7 @@ from ..progress import progress_bar
 from ..training.devices import choose_device
 from ..training.maps import DENSE_TILE, dense_scores
 from ..training.overlaps import confusion, mean_iou
-from ..training.recipes import SEGMENTATION
+from ..training.recipes import SEGMENTATION, segmentation_recipe
 from ..training.segmentation import fit_segmenter
 
 # %% ../../nbs/estimators/08_segmenter.ipynb #79a67111
@@ -47,7 +47,7 @@ class _Fitted(Stored):
     def margin_(self) -> int:
         """How far the model looks. A tile with this many more pixels on each side maps as in the whole image."""
         check_is_fitted(self)
-        return self.network_.margin
+        return cast(int, self.network_.margin)
 
     @property
     def unlabelled_(self) -> int:
@@ -185,9 +185,7 @@ class _Fitter(_Scorer):
         check_choice("method", self.method, SEGMENTATION_METHODS)
         check_choice("augment", self.augment, (True, False))
         check_count("seed", self.seed, least=0)
-        recipe = SEGMENTATION.changed(
-            epochs=SEGMENTATION.epochs if self.epochs is None else self.epochs, augment=self.augment
-        )
+        recipe = segmentation_recipe(self.method, self.epochs).changed(augment=self.augment)
         device = choose_device(self.device)
         data, reading = read_training_set(pair_up(images, masks), self.nodata, self.unlabelled, self.class_column)
         network = build(
@@ -205,15 +203,11 @@ class _Fitter(_Scorer):
             "settings": recipe.settings(),
         }
         self._scaling, self._profile = {"mean": data.mean, "scale": data.scale}, reading.profile
-        is_value = (
-            isinstance(self.unlabelled, Real)
-            and self.unlabelled in range(2**32)
-            and self.unlabelled not in reading.classes
-        )
+        blank: Any = self.unlabelled if isinstance(self.unlabelled, Real) else 0
         self._reading = {
             "white": reading.white,
             "keys": reading.keys,
-            "unlabelled": int(np.sum(self.unlabelled)) if is_value else 0,
+            "unlabelled": int(blank) if 0 <= blank < 2**32 else 0,
         }
         self._reading["colours"] = [[value, *colour] for value, colour in reading.legend.colours.items()]
         return self
@@ -225,7 +219,7 @@ class Segmenter(_Fitter):
     Args:
         method: The network: "dense_morphnet"; "dense_frozen" or "dense_shapes", whose footprints do not learn;
             "one_unit", for bright spots; or the convolutional "unet".
-        epochs: How long to train, in rounds of 200 steps whatever the number of images. By default 30.
+        epochs: Rounds of 200 steps, whatever the number of images. By default 30, or 3 for one unit.
         augment: Whether to flip the training crops and vary their brightness and contrast.
         nodata: A fill value that the images' files do not declare.
         unlabelled: The mask value or colour of pixels to ignore.

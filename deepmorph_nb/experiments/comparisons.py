@@ -49,9 +49,9 @@ def paired_difference(
     shared: Sequence[str] = ("fingerprint", "seed"),
     of: Callable[[Record], Any] = itemgetter("average_accuracy"),
 ) -> Difference:
-    """`ours` minus `theirs`, over the finished runs that share data, split and seed, or other fields."""
+    """`ours` minus `theirs`, over the scored runs that share data, split and seed, or other fields."""
     a, b = (
-        {tuple(r[field] for field in shared): of(r) for r in side if r["status"] == "finished"}
+        {tuple(r[field] for field in shared): of(r) for r in side if r.get("average_accuracy") is not None}
         for side in (ours, theirs)
     )
     return interval([a[key] - b[key] for key in a if key in b])
@@ -71,7 +71,12 @@ def select(
 
 # %% ../../nbs/experiments/05_comparisons.ipynb #7ab8e46d
 def _budget(record: Record) -> list[Any]:
-    return [record["recipe"], record["epochs"], record["input_shape"], record["settings"].get("widths")]
+    return [
+        record["recipe"],
+        record["epochs"],
+        record["input_shape"],
+        *map(record["settings"].get, ("widths", "steps", "sizes")),
+    ]
 
 
 def rivals(records: Sequence[Record], ours: str, theirs: str) -> list[tuple[list[Record], list[Record]]]:

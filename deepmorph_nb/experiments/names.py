@@ -14,7 +14,7 @@ import numpy as np
 from ..data.synthetic import SHAPES
 from ..networks.registry import PIXEL_METHODS, REFERENCES, SEGMENTATION_METHODS, SYNTHETIC_METHODS
 from ..training.forests import TREES
-from ..training.recipes import RECIPES, SEGMENTATION, Recipe
+from ..training.recipes import RECIPES, Recipe, get_recipe, segmentation_recipe
 from ..training.runs import Record
 
 # %% ../../nbs/experiments/02_names.ipynb #da90417b
@@ -50,10 +50,12 @@ _RECIPES = {"paper": "paper's recipe", "paper_augmented": "augmented recipe", "m
 def departures(record: Record) -> dict[str, Any]:
     """The settings, epochs aside, in which a run differs from its named recipe."""
     kind = "pixels" if "bands" in record["details"] else "synthetic" if record["dataset"] in SHAPES else "images"
-    standard = RECIPES.get(record["recipe"], RECIPES["paper"])[kind].settings()
+    standard = get_recipe(
+        record["recipe"] if record["recipe"] in RECIPES else "paper", kind, None, record["method"]
+    ).settings()
     stored = Recipe().settings() | record["settings"]  # a setting that is newer than the record had its default
     if record["method"] in SEGMENTATION_METHODS:
-        standard, stored = SEGMENTATION.settings(), record["settings"]
+        standard, stored = segmentation_recipe(record["method"]).settings(), record["settings"]
     given = {name: tuple(value) if isinstance(value, list) else value for name, value in stored.items()}
     return {
         name: value for name, value in given.items() if name not in ("name", "epochs") and value != standard.get(name)

@@ -18,7 +18,7 @@ import pandas as pd
 
 from ..checks import atomic_path
 from .names import label, protocol, title
-from ..networks.registry import METHODS
+from ..networks.registry import PIXEL_METHODS, SEGMENTATION_METHODS
 from ..training.runs import Record
 
 # %% ../../nbs/experiments/04_tables.ipynb #fac9a71c
@@ -63,7 +63,7 @@ def groups(records: Iterable[Record]) -> list[list[Record]]:
     """The records, gathered into rows."""
 
     def key(record: Record) -> tuple[Any, ...]:
-        methods = [*PAPER.get(record["dataset"], ()), *METHODS, record["method"]]
+        methods = [*PAPER.get(record["dataset"], ()), *PIXEL_METHODS, *SEGMENTATION_METHODS, record["method"]]
         return (
             record["dataset"],
             record["recipe"],
@@ -76,19 +76,20 @@ def groups(records: Iterable[Record]) -> list[list[Record]]:
     return [list(group) for _, group in groupby(sorted(records, key=key), key)]
 
 # %% ../../nbs/experiments/04_tables.ipynb #803bc0f1
-def accuracies(records: Iterable[Record]) -> list[float]:
-    """The average accuracy of each run that did not diverge."""
-    return [record["average_accuracy"] for record in records if record["status"] == "finished"]
+def accuracies(records: Iterable[Record], measure: str = "average_accuracy") -> list[float]:
+    """The average accuracy, or another `measure`, of each run that has one."""
+    return [record[measure] for record in records if record.get(measure) is not None]
 
 
-def accuracy_text(records: Sequence[Record]) -> str:
+def accuracy_text(records: Sequence[Record], measure: str = "average_accuracy") -> str:
     """For example "91.20 ± 0.35", "diverged" or "not run"."""
-    values = accuracies(records)
+    values = accuracies(records, measure)
     if not values:
         return "diverged" if records else "not run"
     spread = f" ± {np.std(values, ddof=1):.2f}" if len(values) > 1 else ""
-    lost = f" ({len(records) - len(values)} diverged)" if len(values) < len(records) else ""
-    return f"{np.mean(values):.2f}{spread}{lost}"
+    diverged, lost = sum(record["status"] == "diverged" for record in records), len(records) - len(values)
+    notes = f" ({lost} diverged)" * (lost > 0) + f" ({diverged - lost} diverged late)" * (diverged > lost)
+    return f"{np.mean(values):.2f}{spread}{notes}"
 
 
 def train_minutes(records: Iterable[Record]) -> float:

@@ -9,6 +9,7 @@ __all__ = ['Runs', 'HOLDS', 'FAILS', 'OPEN', 'NOT_RUN', 'Finding', 'above_zero',
 # %% ../../nbs/experiments/06_verdicts.ipynb #f329ce48
 from collections.abc import Mapping, Sequence
 from itertools import combinations
+from operator import itemgetter
 from pathlib import Path
 from typing import NamedTuple
 
@@ -59,9 +60,9 @@ def _worst(judged: Sequence[tuple[str, float, Difference, Runs, Runs]]) -> Findi
     return Finding(verdict, protocol(a[0]), f"{label(a[0])} minus {label(b[0])}: {gap}")
 
 
-def beats(winners: Sequence[Runs], losers: Sequence[Runs]) -> Finding:
+def beats(winners: Sequence[Runs], losers: Sequence[Runs], measure: str = "average_accuracy") -> Finding:
     """Whether each of `winners` is more accurate than each of `losers`."""
-    pairs = [(paired_difference(a, b), a, b) for a in winners for b in losers]
+    pairs = [(paired_difference(a, b, of=itemgetter(measure)), a, b) for a in winners for b in losers]
     return _worst([(above_zero(gap), gap.mean, gap, a, b) for gap, a, b in pairs])
 
 

@@ -43,8 +43,10 @@ def first_filters(weight: Tensor) -> Tensor:
     return torch.where(weight.flatten(2) > 0, index, weight.shape[1]).amin(1)
 
 
-def erode_backward(grad: Tensor, x: Tensor, weight: Tensor, stride: int, padding: int) -> tuple[Tensor, Tensor]:
-    """The gradients of `erode` in x and in the filters."""
+def erode_backward(
+    grad: Tensor, x: Tensor, weight: Tensor, stride: int, padding: int, wanted: tuple[bool, bool] = (True, True)
+) -> tuple[Tensor, Tensor]:
+    """The gradients of `erode` in x and in the filters. It computes both, whatever is `wanted`."""
     groups, filters, size, _ = weight.shape
     padded, owners = _padded(x, groups, padding), first_filters(weight).T[..., None, None, None]
     grad, best = _padded(grad, groups, 0), _padded(erode(x, weight, stride, padding), groups, 0)

@@ -22,7 +22,7 @@ from ..operators.morphology import dilation, erosion
 def profile(scene: Tensor, margin: int) -> Tensor:
     """(..., C, H + 2 * margin, W + 2 * margin) gives (..., planes, H, W)."""
     planes = [scene]
-    for radius in sorted({-(-margin * sixteenths // 16) for sixteenths in (1, 2, 4, 8, 12, 16)} - {0}):
+    for radius in sorted({-(-margin * sixteenths // 16) for sixteenths in (2, 4, 6, 8, 12, 16)} - {0}):
         disk = np.hypot(*np.ogrid[-radius : radius + 1, -radius : radius + 1]) <= radius
         planes += [low := erosion(scene, disk, channel_axis=-3), high := dilation(scene, disk, channel_axis=-3)]
         if 2 * radius <= margin:

@@ -17,6 +17,7 @@ from torch import Tensor
 
 from ..kernels import portable_fixed
 from ..kernels.cpu_fixed import filter_planes
+from ..kernels.cuda_guard import FIXED
 from .inputs import NAN_MESSAGE, as_footprint, limits, to_array
 from .registration import differentiable, in_forward_mode, in_transform, operator
 
@@ -56,13 +57,14 @@ def array_extremum(image: np.ndarray, mask: np.ndarray, lowest: bool) -> np.ndar
 def _filtered(image: Tensor, mask: np.ndarray, lowest: bool) -> Tensor:
     if image.is_cpu:
         return torch.from_numpy(array_extremum(to_array(image), mask, lowest)).to(image.dtype)
-    if image.isnan().any():
+    if image.is_floating_point() and image.isnan().any():
         raise ValueError(NAN_MESSAGE)
+    if not image.numel():
+        return image.clone()
+    arguments = image, mask, lowest, limits(image)[lowest]
     return (
-        portable_fixed.extremum(image, mask, lowest, limits(image)[lowest]).contiguous()
-        if image.numel()
-        else image.clone()
-    )
+        FIXED.forward(max(mask.shape), *arguments) if image.is_cuda else portable_fixed.extremum(*arguments)
+    ).contiguous()
 
 
 def _mask(footprint: Tensor, mirrored: bool) -> np.ndarray:

@@ -11,9 +11,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..kernels import cpu_flips, portable_flips
+from ..kernels import cpu_flips, cuda_guard, portable_flips
 from ..kernels.portable_flips import Reach, members
-from .dispatch import backend_for, gradient_shapes, no_second_derivative, prepare, suits_numba
+from .dispatch import backend_for, gradient_shapes, no_second_derivative, on_numba, prepare
 from .registration import differentiable, operator
 from .units import apply_units
 
@@ -39,20 +39,22 @@ def literal_flip_erosion(x: Tensor, masks: Tensor, reach: Reach) -> Tensor:
     return y.flatten(1, 2)
 
 # %% ../../nbs/method/20_flips.ipynb #1aba08fa
-def _kernels(name: str, x: Tensor) -> Any:
-    return cpu_flips if name == "numba" and suits_numba(x) else portable_flips
-
-
 @operator
 def _flip_erode(x: Tensor, masks: Tensor, padding: int, dilation: int, replicate: bool, name: str) -> Tensor:
-    return _kernels(name, x).erode(x, masks, Reach(padding, dilation, replicate))
+    reach = Reach(padding, dilation, replicate)
+    if name == "triton":
+        return cuda_guard.FLIPS.forward(dilation * masks.shape[1], x, masks, reach)
+    return (cpu_flips if on_numba(name, x) else portable_flips).erode(x, masks, reach)
 
 
 @operator
 def _flip_erode_backward(
     grad: Tensor, x: Tensor, masks: Tensor, padding: int, dilation: int, replicate: bool, name: str, for_masks: bool
 ) -> list[Tensor]:
-    return _kernels(name, x).erode_backward(grad, x, masks, Reach(padding, dilation, replicate), for_masks)
+    reach = Reach(padding, dilation, replicate)
+    if name == "triton":
+        return cuda_guard.FLIPS.backward(dilation * masks.shape[1], grad, x, masks, reach, wanted=for_masks)
+    return (cpu_flips if on_numba(name, x) else portable_flips).erode_backward(grad, x, masks, reach, for_masks)
 
 
 @torch.library.register_fake(_flip_erode)

@@ -43,6 +43,14 @@ def _two_stages(erode: Erosion, z: Tensor, first: Tensor, second: Tensor, counts
 ALL_KINDS = (*KINDS, "erosion", "dilation")
 
 
+def _column(like: Tensor, signs: list[int]) -> Tensor:
+    """Made on the device, run by run, since a copy from the host would make a GPU wait."""
+    cuts = [place for place in range(len(signs)) if not place or signs[place] != signs[place - 1]]
+    return torch.cat(
+        [like.new_full((stop - start, 1, 1, 1), signs[start]) for start, stop in zip(cuts, [*cuts[1:], len(signs)])]
+    )
+
+
 def unit_cores(
     erode: Erosion, x: Tensor, first: Tensor, second: Tensor, counts: Sequence[int], stride: int, groups: int = 1
 ) -> Tensor:
@@ -53,15 +61,13 @@ def unit_cores(
     kinds = [kind for kind, count in zip(ALL_KINDS, counts) for _ in range(count)]
     signs = [(-1) ** ALL_KINDS.index(kind) for kind in kinds]
     grouped, paper = x.unflatten(1, (groups, -1)), sum(counts[: len(KINDS)])
-    z = x.new_tensor(signs).view(-1, 1, 1, 1) * (
-        grouped if groups == 1 else grouped.repeat(1, len(kinds) // groups, 1, 1, 1)
-    )
+    z = _column(x, signs) * (grouped if groups == 1 else grouped.repeat(1, len(kinds) // groups, 1, 1, 1))
     cores = [_two_stages(erode, z[:, :paper], first[:paper], second[:paper], counts, stride)] if paper else []
     if paper < len(kinds):
         eroded = erode(z[:, paper:].flatten(1, 2), second[paper:], stride, second.shape[-1] // 2)
         cores.append(eroded.unflatten(1, (len(kinds) - paper, -1)))
     signs_back = [1 if kind.endswith("tophat") else sign for kind, sign in zip(kinds, signs)]
-    return x.new_tensor(signs_back).view(-1, 1, 1, 1) * torch.cat(cores, 1)
+    return _column(x, signs_back) * torch.cat(cores, 1)
 
 # %% ../../nbs/method/04_units.ipynb #08d1794f
 def apply_units(

@@ -41,11 +41,19 @@ CROPS_UNTIL = 0.8
 
 
 def augment(
-    x: Tensor, recipe: Recipe, done: float, turns: np.ndarray, corners: np.ndarray, offsets: np.ndarray
+    x: Tensor,
+    recipe: Recipe,
+    done: float,
+    turns: np.ndarray,
+    corners: np.ndarray,
+    offsets: np.ndarray,
+    levels: np.ndarray,
 ) -> Tensor:
     """The batch (N, C, side, side) as `recipe` shows it once the share `done` of training is over."""
     if reach := round(recipe.shift * x.shape[-1]):
         x = _shift(x, reach, offsets)
     if recipe.crop < 1 and done < CROPS_UNTIL:
         x = _crop(x, math.ceil(recipe.crop * x.shape[-1]), corners)
+    if recipe.jitter and done < CROPS_UNTIL:
+        x = x + recipe.jitter * torch.from_numpy(levels).to(x)[..., None, None]
     return _turn(x, turns) if recipe.augment else x

@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from ..checks import atomic_path
 
 # %% ../../nbs/training/05_checkpoints.ipynb #e58f2be7
-CHECKPOINT_FORMAT = 1
+CHECKPOINT_FORMAT = 2
 
 
 @dataclass
@@ -28,6 +28,7 @@ class Progress:
     best_epoch: int = 0
     best_weights: dict[str, Tensor] | None = None
     diverged: bool = False
+    backends: list[str] = field(default_factory=list)  # that ran the layers; format 1 did not say
 
     @property
     def usable(self) -> bool:

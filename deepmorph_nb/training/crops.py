@@ -25,7 +25,7 @@ def class_anchors(data: MaskedImages, classes: int) -> list[np.ndarray]:
     """The anchors (count, 3) of each class."""
     found: list[list[np.ndarray]] = [[] for _ in range(classes)]
     for index, mask in enumerate(data.masks):
-        rows, columns = np.indices(mask.shape, sparse=True)
+        rows, columns = np.arange(mask.shape[0])[:, None], np.arange(mask.shape[1])
         places = np.full((classes + 1, *(-(-side // CELL) for side in mask.shape)), -1)
         places[mask, rows // CELL, columns // CELL] = rows * mask.shape[1] + columns
         for anchors, own in zip(found, places):
@@ -92,7 +92,7 @@ def batches(
     augment: bool,
     rng: np.random.Generator,
 ) -> Iterator[tuple[Tensor, Tensor]]:
-    """An epoch of inputs and masks. `pools` holds the anchors of each rare class, of the mistakes, and of everything."""
+    """An epoch of inputs and masks. `pools` holds the anchors of each rare class, of mistakes, and all."""
     (rare, hard, anywhere), side = pools, min(recipe.side, max(2, *(max(mask.shape) for mask in data.masks)))
     for _ in range(recipe.steps):
         crops = []

@@ -20,7 +20,9 @@ from torch import Tensor, nn
 def choose_device(name: str | torch.device = "auto") -> torch.device:
     """The device called `name`, or the best one for "auto"."""
     if name == "auto":
-        name = f"cuda:{os.environ.get('LOCAL_RANK', 0)}" if torch.cuda.is_available() else "cpu"
+        name = "cuda" if torch.cuda.is_available() else "cpu"
+    if str(name) == "cuda" and torch.cuda.device_count() > 1 and "LOCAL_RANK" in os.environ:
+        name = f"cuda:{os.environ['LOCAL_RANK']}"
     try:
         device = torch.device(name)
     except RuntimeError:

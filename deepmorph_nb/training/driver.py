@@ -18,6 +18,7 @@ import torch
 from torch import nn
 from tqdm import tqdm
 
+from ..kernels.usage import backends_used
 from ..progress import progress_bar
 from . import devices
 from .checkpoints import Progress, resume, save_checkpoint
@@ -73,7 +74,7 @@ def drive(
     with progress_bar(None, title, delay=0, total=course.steps * schedule.epochs, initial=course.steps * done) as bar:
         for epoch in range(done, schedule.epochs):
             start, cpu_start, losses = time.perf_counter(), time.process_time(), []
-            with in_epoch(shared, schedule, epoch):
+            with in_epoch(shared, schedule, epoch), backends_used() as backends:
                 for loss in course.epoch(shared, optimizer, epoch):
                     losses.append(loss)
                     if not math.isfinite(loss):
@@ -85,6 +86,7 @@ def drive(
             progress.diverged = devices.from_first_process(not (math.isfinite(losses[-1]) and _is_finite(model)))
             if progress.diverged:
                 break
+            progress.backends = sorted({*progress.backends, *backends})
             _finish_epoch(model, losses, course, progress)
             bar.set_postfix(progress.history[-1], refresh=False)
             if checkpoint and devices.rank() == 0 and (start := time.perf_counter()) >= due:

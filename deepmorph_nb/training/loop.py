@@ -69,7 +69,8 @@ def _epoch(
         set_rates(optimizer, recipe, done)
         share = batch[devices.rank() :: devices.world_size()]
         x, labels = train.batch(share).to(device), torch.from_numpy(train.labels[share]).long().to(device)
-        x = augment(x, recipe, done, turns[share], corners[share], offsets[share])
+        levels = rng.normal(size=(len(batch), x.shape[1]))[devices.rank() :: devices.world_size()]
+        x = augment(x, recipe, done, turns[share], corners[share], offsets[share], levels)
         with _seeded(int(mask_seeds[step]) + devices.rank(), device) if has_dropout else nullcontext():
             scores = model(x)
         losses = F.cross_entropy(scores, labels, reduction="none", label_smoothing=recipe.label_smoothing)

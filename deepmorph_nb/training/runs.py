@@ -127,6 +127,7 @@ def _record(run: Run, model: nn.Module, progress: Progress, device: torch.device
         "fingerprint": task.fingerprint,
         "versions": package_versions(),
         "hardware": devices.describe_hardware(device),
+        "backends": progress.backends,
         "history": progress.history,
     }
 

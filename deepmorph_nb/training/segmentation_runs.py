@@ -10,7 +10,7 @@ import hashlib
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -62,9 +62,7 @@ def predicted_masks(model: nn.Module, data: MaskedImages, device: torch.device) 
     """Each image's class indices."""
     for index, mask in enumerate(data.masks):
         predicted = np.empty_like(mask)
-        for window, scores in dense_scores(
-            model, mask.shape, lambda part, index=index: data.inputs(index, part), device
-        ):  # type: ignore[misc]
+        for window, scores in dense_scores(model, mask.shape, partial(data.inputs, index), device):
             predicted[window] = scores.max(0).indices.numpy()
         yield predicted
 
