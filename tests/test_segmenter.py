@@ -43,7 +43,7 @@ def write_tiff(path, values, **options):
 
 
 def test_learns_rare_classes_that_differ_only_in_direction(monkeypatch):
-    monkeypatch.setattr(recipes, "SEGMENTATION", SEGMENTATION.changed(epochs=3, steps=50, side=24))
+    monkeypatch.setattr(recipes, "SEGMENTATION", SEGMENTATION.changed(epochs=3, steps=50, side=24, batch_size=12))
     rng, masks = np.random.default_rng(0), np.zeros((10, 90, 90), np.uint8)
     for mask, (a, b) in zip(masks, rng.integers(30, size=(10, 2))):
         mask[a + 3, b + 3 : b + 10], mask[b + 50 : b + 57, a + 50] = 4, 9

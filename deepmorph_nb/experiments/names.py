@@ -14,7 +14,7 @@ import numpy as np
 from ..data.synthetic import SHAPES
 from ..networks.registry import PIXEL_METHODS, REFERENCES, SEGMENTATION_METHODS, SYNTHETIC_METHODS
 from ..training.forests import TREES
-from ..training.recipes import RECIPES, Recipe, get_recipe, segmentation_recipe
+from ..training.recipes import RECIPES, Recipe, SegmentationRecipe, get_recipe, segmentation_recipe
 from ..training.runs import Record
 
 # %% ../../nbs/experiments/02_names.ipynb #da90417b
@@ -55,7 +55,10 @@ def departures(record: Record) -> dict[str, Any]:
     ).settings()
     stored = Recipe().settings() | record["settings"]  # a setting that is newer than the record had its default
     if record["method"] in SEGMENTATION_METHODS:
-        standard, stored = segmentation_recipe(record["method"]).settings(), record["settings"]
+        standard, stored = (
+            segmentation_recipe(record["method"]).settings(),
+            SegmentationRecipe().settings() | record["settings"],
+        )
     given = {name: tuple(value) if isinstance(value, list) else value for name, value in stored.items()}
     return {
         name: value for name, value in given.items() if name not in ("name", "epochs") and value != standard.get(name)

@@ -70,10 +70,10 @@ class MorphBlock(nn.Module):
 class DenseDesign:
     """The choices in a dense network. `sizes` and `dilations` have one entry for each block."""
 
-    sizes: tuple[int, ...] = (5, 9, 7, 5, 3)
-    dilations: tuple[int, ...] = (1, 1, 3, 6, 1)
+    sizes: tuple[int, ...] = (5, 9, 5, 5, 5, 3)
+    dilations: tuple[int, ...] = (1, 1, 4, 12, 2, 1)
     width: int = 16
-    planes: int = 16
+    planes: int = 8
     points: int = 4
     gradient: str = "flip"
 

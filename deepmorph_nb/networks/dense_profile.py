@@ -37,7 +37,7 @@ class Level(nn.Module):
         return self.mix(torch.cat([trim(h, spacing), trim(z, spacing) - self.erosion(z, Reach(0, spacing))], 1))
 
 # %% ../../nbs/method/23_dense_profile.ipynb #09af8d20
-LEVELS = ((8, 0), (16, 32), (16, 48))  # planes and width
+LEVELS = ((8, 16), (16, 32), (16, 48))  # planes and width
 HIDDEN, DROPOUT = 128, 0.1
 
 
@@ -55,7 +55,7 @@ class _OnWindows(nn.Module):
             halves = bool(self.plan) and taps >= 3
             if (taps := ((taps - 1) // 2 if halves else taps) - 1) < 0:
                 break
-            self.features.append(level := Level(channels, planes, width))
+            self.features.append(level := Level(channels, planes, width if self.plan or design.relu else 0))
             self.plan.append((halves, taps))
             channels, values = level.width, values + 3 * level.width
         hidden = nn.Linear(values, HIDDEN, bias=False), nn.BatchNorm1d(HIDDEN), nn.ReLU()

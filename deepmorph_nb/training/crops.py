@@ -82,6 +82,8 @@ def _crop(data: MaskedImages, anchor: np.ndarray, side: int, rng: np.random.Gene
 
 def _augmented(x: Tensor, y: Tensor, recipe: SegmentationRecipe, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
     axes, (gain, offset) = [axis for axis in (-2, -1) if rng.random() < 0.5], rng.uniform(-1, 1, 2).tolist()
+    if recipe.turns and rng.random() < recipe.turns:
+        x, y = x.mT, y.mT
     return x.flip(axes) * float(np.exp(gain * recipe.gain)) + offset * recipe.offset, y.flip(axes)
 
 

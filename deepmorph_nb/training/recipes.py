@@ -109,7 +109,7 @@ RECIPES = {
 # The side of a pixel's context window. At 32k + 1, the networks' strides land on its centre.
 WINDOWS = dict.fromkeys(RECIPES, 33)
 # Where one method departs from a recipe.
-_OWN: dict[tuple[str, str], dict[str, Any]] = {("modern", "dense_profile"): {"epochs": 40, "jitter": 0.2}}
+_OWN: dict[tuple[str, str], dict[str, Any]] = {("modern", "dense_profile"): {"epochs": 30, "jitter": 0.1, "relu": True}}
 
 
 def get_recipe(name: str, kind: str, epochs: int | None = None, method: str = "") -> Recipe:
@@ -134,18 +134,19 @@ class SegmentationRecipe(Schedule):
     """How a segmenter is built and trained."""
 
     steps: int = 200  # in an epoch
-    side: int = 48  # of a crop
+    side: int = 96  # of a crop
     rare_share: float = 0.5  # of the crops, which hold a class other than the commonest
-    hard_share: float = 0.33  # which hold one of the network's mistakes
-    augment: bool = True  # random flips, and the two changes below
+    hard_share: float = 0.25  # which hold one of the network's mistakes
+    augment: bool = True  # random flips, and the three changes below
+    turns: float = 0.0  # the share of crops whose rows and columns swap
     gain: float = 0.5  # contrast changes by a factor of up to exp(gain)
     offset: float = 1.0  # brightness changes by up to this many standard deviations
     design: DenseDesign = DenseDesign()
 
 
-SEGMENTATION = SegmentationRecipe(name="dense", epochs=30, batch_size=12).changed(
+SEGMENTATION = SegmentationRecipe(name="dense", epochs=24, batch_size=4, turns=0.25).changed(
     optimizer="adamw",
-    learning_rate=0.02,
+    learning_rate=0.01,
     weight_decay=0.05,
     cosine=True,
     footprint_rate=0.01,
@@ -156,12 +157,18 @@ _ONE_UNIT = {
     "epochs": 3,
     "sizes": (19,),
     "dilations": (1,),
-    "side": 96,
     "batch_size": 16,
     "rare_share": 0.1,
     "hard_share": 0.0,
 }
-_ONE_UNIT |= {"learning_rate": 0.1, "weight_decay": 0.0, "footprint_share": 1.0, "gain": 0.0, "offset": 0.0}
+_ONE_UNIT |= {
+    "learning_rate": 0.1,
+    "weight_decay": 0.0,
+    "footprint_share": 1.0,
+    "gain": 0.0,
+    "offset": 0.0,
+    "turns": 0.0,
+}
 _OWN |= {("dense", "unet"): {"learning_rate": 0.004}, ("dense", "one_unit"): _ONE_UNIT}
 
 
