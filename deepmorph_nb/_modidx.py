@@ -101,6 +101,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                        'deepmorph_nb/data/dense_sets.py'),
                                               'deepmorph_nb.data.dense_sets._sirst_part': ( 'data/dense_sets.html#_sirst_part',
                                                                                             'deepmorph_nb/data/dense_sets.py'),
+                                              'deepmorph_nb.data.dense_sets.in_grey': ( 'data/dense_sets.html#in_grey',
+                                                                                        'deepmorph_nb/data/dense_sets.py'),
                                               'deepmorph_nb.data.dense_sets.load_split': ( 'data/dense_sets.html#load_split',
                                                                                            'deepmorph_nb/data/dense_sets.py')},
             'deepmorph_nb.data.downloads': { 'deepmorph_nb.data.downloads.DataUnavailable': ( 'data/downloads.html#dataunavailable',

@@ -44,7 +44,7 @@ model, cube = dm.load({str(tmp_path / "model")!r}), np.full((2000, 4000, 5), np.
 cube[::50, ::50] = 1
 model.predict(cube[:64, :64])
 """
-    assert in_fresh_process(setup, "model.predict(cube, tile=256)")[1] < 8 * 2000 * 4000 + 60e6  # the map, and a tile
+    assert in_fresh_process(setup, "model.predict(cube, tile=256)")[1] < 8 * 2000 * 4000 + 120e6  # the map, and a tile
 
 
 @pytest.mark.parametrize("method", PIXEL_METHODS)

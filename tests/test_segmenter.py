@@ -157,7 +157,7 @@ def test_mistakes_are_named_and_spoil_nothing(short, tmp_path):
     model = dm.Segmenter().fit(images, masks)
     before, soft = (
         weights(model),
-        [np.uint8(255 * mask) // 16 * 16 + image[..., 0] // 7 for image, mask in zip(images, masks)],
+        [np.uint8(255 * mask) // 16 * 16 + image[..., 0] % 15 for image, mask in zip(images, masks)],
     )
     for folder, names in (("images", "ab"), ("masks", "ac")):
         (tmp_path / folder).mkdir()

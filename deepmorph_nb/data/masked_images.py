@@ -106,7 +106,7 @@ class Reading(NamedTuple):
     classes: np.ndarray
     legend: Legend
 
-# %% ../../nbs/data/28_masked_images.ipynb #9796b1c7
+# %% ../../nbs/data/28_masked_images.ipynb #2c7ec790
 def _load(cube: Cube, mask: Any, unlabelled: Unlabelled, class_column: str | None) -> tuple[np.ndarray, Mask]:
     check_size(cube.raster, MAX_BYTES // 4, "Training loads its images whole, so cut out the parts that have masks.")
     values, found = cube[:, :], read_mask(mask, cube.raster, unlabelled, class_column)
@@ -118,7 +118,7 @@ def _load(cube: Cube, mask: Any, unlabelled: Unlabelled, class_column: str | Non
     in_bytes = values.min() >= 0 and values.max() <= 255 and (values.dtype.kind != "f" or (values % 1 == 0).all())
     return np.ascontiguousarray(values.transpose(2, 0, 1), np.uint8 if in_bytes else np.float32), found
 
-
+# %% ../../nbs/data/28_masked_images.ipynb #9796b1c7
 def read_training_set(
     pairs: Sequence[tuple[Any, Any]],
     nodata: float | None = None,
@@ -143,7 +143,7 @@ def read_training_set(
     data = MaskedImages(list(images), [class_indices(mask, keys) for mask in masks], **chip_statistics(pixels))
     return data, Reading(profile.learn(pixels), white, keys, classes, legend)
 
-
+# %% ../../nbs/data/28_masked_images.ipynb #7b428f35
 def read_test_set(
     pairs: Sequence[tuple[Any, Any]],
     train: MaskedImages,

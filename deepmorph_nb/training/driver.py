@@ -45,12 +45,13 @@ def _finish_epoch(model: nn.Module, losses: list[float], course: Course, progres
 
 
 def _announce_time(bar: tqdm, step_times: list[float]) -> None:
-    """Prints the expected time once, after ten steps, where a batch log will keep it."""
+    """Prints the expected time once, after ten steps, unless it is short. A batch log will keep it."""
     if len(step_times) < 11:
         step_times.append(time.perf_counter())
         if len(step_times) == 11 and not bar.disable:
             minutes = np.median(np.diff(step_times)) * (bar.total - bar.n) / 60
-            bar.write(f"{bar.desc}: about {minutes:.1f} minutes of training to go")
+            if minutes >= 0.5:
+                bar.write(f"{bar.desc}: about {minutes:.1f} minutes of training to go")
 
 # %% ../../nbs/training/10_driver.ipynb #f20369ec
 CHECKPOINT_SECONDS = 10.0
