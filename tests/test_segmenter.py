@@ -52,6 +52,14 @@ def test_learns_rare_classes_that_differ_only_in_direction(monkeypatch):
     assert model.classes_.tolist() == [0, 4, 9] and model.score(images[8:], masks[8:]) > 0.8
 
 
+def test_learns_classes_that_differ_only_in_level(monkeypatch):
+    monkeypatch.setattr(recipes, "SEGMENTATION", SEGMENTATION.changed(epochs=3, steps=40, side=16, batch_size=8))
+    rng = np.random.default_rng(0)
+    masks = np.kron(rng.integers(3, size=(10, 2, 2)), np.ones((40, 40), int))
+    images = masks + rng.normal(0, 0.1, masks.shape)
+    assert dm.Segmenter().fit(images[:8], masks[:8]).score(images[8:], masks[8:]) > 0.9
+
+
 def test_every_form_of_the_same_masks_trains_the_same_model(short, tmp_path):
     images, masks = spots()
     expected = dm.Segmenter().fit(images, masks)

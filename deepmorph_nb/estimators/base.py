@@ -23,12 +23,8 @@ from .model_file import write_model
 from ..networks.registry import METHODS, Method, build
 from ..training import loop
 from ..training.devices import choose_device
-from ..training.recipes import Recipe, SegmentationRecipe, for_window, get_recipe
+from ..training.recipes import Recipe, SegmentationRecipe, for_samples, for_window, get_recipe
 from ..training.runs import cpu_weights
-
-# %% ../../nbs/estimators/02_base.ipynb #97616ed2
-def _epochs_for(samples: int, usual: int) -> int:
-    return max(3, round(usual * min(1, 2000 / samples)))
 
 # %% ../../nbs/estimators/02_base.ipynb #e9f4a509
 class Stored(BaseEstimator):
@@ -89,7 +85,7 @@ class Classifier(ClassifierMixin, Stored):
         check_choice("method", self._method(), self._methods)
         check_count("seed", self.seed, least=0)
         recipe = get_recipe(self.recipe, self._kind, self.epochs, self._method())
-        return recipe if self.epochs else recipe.changed(epochs=_epochs_for(samples, recipe.epochs))
+        return recipe if self.epochs else for_samples(recipe, samples)
 
     def _train(self, samples: Samples, validation: Samples | None, classes: np.ndarray, names: list[str]) -> None:
         recipe, (channels, size, _) = self._recipe(len(samples)), samples.batch(np.arange(1)).shape[1:]

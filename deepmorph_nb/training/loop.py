@@ -20,7 +20,7 @@ from ..networks.baselines import StaticSE
 from ..networks.forest import ProfileForest
 from ..networks.pretrained import PretrainedResNet
 from . import devices
-from .augmentation import augment
+from .augmentation import augment, splice
 from .checkpoints import Progress
 from .driver import Course, drive
 from .forests import fit_forest
@@ -70,6 +70,10 @@ def _epoch(
         share = batch[devices.rank() :: devices.world_size()]
         x, labels = train.batch(share).to(device), torch.from_numpy(train.labels[share]).long().to(device)
         levels = rng.normal(size=(len(batch), x.shape[1]))[devices.rank() :: devices.world_size()]
+        if recipe.splices:
+            mine = slice(devices.rank(), None, devices.world_size())
+            others, draws = rng.integers(len(train), size=len(batch))[mine], rng.random((len(batch), 3))[mine]
+            x = splice(x, train.batch(others).to(device), draws, recipe.splices)
         x = augment(x, recipe, done, turns[share], corners[share], offsets[share], levels)
         with _seeded(int(mask_seeds[step]) + devices.rank(), device) if has_dropout else nullcontext():
             scores = model(x)
