@@ -19,7 +19,7 @@ test: $(READY)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	OMP_NUM_THREADS=1 $(BIN)/nbdev-test --n-workers 2 --file-re $(LIBRARY)
-	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
 
 lab: $(READY)
 	$(BIN)/jupyter-lab --allow-root --notebook-dir . nbs/00_tour.ipynb $(PARAMETERS)

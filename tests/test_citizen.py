@@ -94,7 +94,8 @@ def test_trained_network_in_onnxruntime(tmp_path, recipe):
         optimizer.zero_grad()
         nn.functional.cross_entropy(model(x), labels).backward()
         optimizer.step()
-    torch.onnx.export(model.eval(), (x[:2],), tmp_path / "net.onnx", dynamic_shapes=[{0: "batch"}], verbose=False)
+    options = {"dynamic_shapes": [{0: "batch"}], "verbose": False, "optimize": recipe == "modern"}  # optimising is slow
+    torch.onnx.export(model.eval(), (x[:2],), tmp_path / "net.onnx", **options)
     scores = torch.from_numpy(onnxruntime.InferenceSession(tmp_path / "net.onnx").run(None, {"x": x.numpy()})[0])
     assert scores.argmax(1).tolist() == model(x).argmax(1).tolist()
     assert len(scores.argmax(1).unique()) == 3
