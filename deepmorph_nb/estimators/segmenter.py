@@ -219,7 +219,7 @@ class Segmenter(_Fitter):
     Args:
         method: The network: "dense_morphnet"; "dense_frozen" or "dense_shapes", whose footprints do not learn;
             "one_unit", for bright spots; or the convolutional "unet".
-        epochs: Rounds of 200 steps, whatever the number of images. By default 24, or 3 for one unit.
+        epochs: Rounds of 200 steps, whatever the number of images. By default 45, or 3 for one unit.
         augment: Whether to flip and turn the training crops, vary their lighting, and lay strips of others on them.
         nodata: A fill value that the images' files do not declare.
         unlabelled: The mask value or colour of pixels to ignore.

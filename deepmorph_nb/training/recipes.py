@@ -156,7 +156,7 @@ class SegmentationRecipe(Schedule):
     design: DenseDesign = DenseDesign()
 
 
-SEGMENTATION = SegmentationRecipe(name="dense", epochs=24, batch_size=4, turns=0.25).changed(
+SEGMENTATION = SegmentationRecipe(name="dense", epochs=45, batch_size=4, turns=0.25).changed(
     optimizer="adamw",
     learning_rate=0.01,
     weight_decay=0.05,
@@ -171,6 +171,8 @@ SEGMENTATION = SegmentationRecipe(name="dense", epochs=24, batch_size=4, turns=0
     plain_share=0.25,
     strips=0.4,
 )
+
+# %% ../../nbs/training/01_recipes.ipynb #4b2a6ae8
 _ONE_UNIT = {
     "epochs": 3,
     "sizes": (19,),
