@@ -78,7 +78,8 @@ def protocol(record: Record) -> str:
         parts = [f"{TREES} trees", parts[-1]]
     if details.get("split", "random") not in ("random", "test"):
         parts.append(f"{details['split']} split")
-    changes = (f"{name} {value}".replace("_", " ") for name, value in departures(record).items())
+    changes = [f"{name} {value}".replace("_", " ") for name, value in departures(record).items()]
+    changes = changes if len(changes) <= 8 else [f"{len(changes)} settings changed"]
     parts += [change.replace("full rate share 1.0", "constant rate") for change in changes]
     return ", ".join(filter(None, [*parts, details.get("caveat")]))
 

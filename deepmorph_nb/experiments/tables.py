@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 
 from ..checks import atomic_path
-from .names import label, protocol, title
+from .names import departures, label, protocol, title
 from ..networks.registry import PIXEL_METHODS, SEGMENTATION_METHODS
 from ..training.runs import Record
 
@@ -71,6 +71,7 @@ def groups(records: Iterable[Record]) -> list[list[Record]]:
             record["epochs"],
             methods.index(record["method"]),
             protocol(record),
+            str(departures(record)),
         )
 
     return [list(group) for _, group in groupby(sorted(records, key=key), key)]
