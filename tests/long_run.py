@@ -7,10 +7,10 @@ import sys
 import numpy as np
 import torch
 
-from deepmorph_nb.data.samples import Images, Task
-from deepmorph_nb.training import driver
+from deepmorph_nb.experiments.runs import Run, run_all
+from deepmorph_nb.inputs.samples import Images, Task
+from deepmorph_nb.training import loop
 from deepmorph_nb.training.recipes import get_recipe
-from deepmorph_nb.training.runs import Run, run_all
 
 
 def small_runs(recipe, seeds):
@@ -31,14 +31,14 @@ def die_while_saving(number):
             os.truncate(path, 1000)
             os.kill(os.getpid(), signal.SIGKILL)
 
-    torch.save, driver._pause_after = half_save, lambda *_: 0
+    torch.save, loop._pause_after = half_save, lambda *_: 0
 
 
 if __name__ == "__main__":
     out_dir, recipe, seeds, *fatal_save = sys.argv[1:]
     if fatal_save:
         die_while_saving(int(fatal_save[0]))
-    fit_epoch = driver._finish_epoch
-    driver._finish_epoch = lambda *arguments: (print("epoch"), fit_epoch(*arguments))
+    fit_epoch = loop._finish_epoch
+    loop._finish_epoch = lambda *arguments: (print("epoch"), fit_epoch(*arguments))
     torch.set_num_threads(1)
     run_all(small_runs(recipe, int(seeds)), out_dir, "cpu")

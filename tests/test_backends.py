@@ -7,7 +7,7 @@ from scipy import ndimage
 from skimage import morphology
 
 import deepmorph_nb as dm
-from deepmorph_nb.operators.units import ALL_KINDS, KINDS
+from deepmorph_nb.units import KINDS, UNITS
 
 
 def outcome(backend, function, tensors):
@@ -59,7 +59,7 @@ def test_layer_with_the_flip_gradient(seed):
     torch.manual_seed(seed)
     x, size, stride = draw_image(rng), [1, 3, (2, 5), 5][seed % 4], int(rng.choice([1, 1, 2]))
     options = {"dilation": 1 + (seed % 8 == 1), "groups": x.shape[1] if seed % 2 else 1, "points": 1 + seed % 7}
-    units = {kind: x.shape[1] for kind in rng.choice(ALL_KINDS, 2).tolist()}
+    units = {kind: x.shape[1] for kind in rng.choice(list(UNITS), 2).tolist()}
     layer = dm.MorphLayer(x.shape[1], units, size, stride, init="random", gradient="flip", **options)
     torch.set_num_threads(1 + seed % 3)
     assert_like_literal(lambda: layer(x), [x, *layer.parameters()])

@@ -6,7 +6,7 @@ from PIL import Image
 from scenes import CUBE, TRUTH, quick, write, write_envi
 
 import deepmorph_nb as dm
-from deepmorph_nb.data.images import read_image_folder
+from deepmorph_nb.datasets.aerial import read_image_folder
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 NAMES = ["blue", "green", "red", "edge", "nir"]

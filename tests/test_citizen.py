@@ -10,7 +10,7 @@ from conftest import run_python
 from torch import nn
 
 import deepmorph_nb as dm
-from deepmorph_nb.kernels.threads import in_threads
+from deepmorph_nb.kernels.cpu.threads import in_threads
 from deepmorph_nb.training.recipes import get_recipe
 
 

@@ -10,7 +10,7 @@ from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 
 import deepmorph_nb as dm
-from deepmorph_nb.experiments.timing import in_fresh_process
+from deepmorph_nb.experiments.measurements import in_fresh_process
 from deepmorph_nb.networks.registry import PIXEL_METHODS
 
 

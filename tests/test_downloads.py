@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from deepmorph_nb.data import dense_sets, downloads
-from deepmorph_nb.data.downloads import DataUnavailable, fetch, fetch_images
+from deepmorph_nb.datasets import downloads, segmentation
+from deepmorph_nb.datasets.downloads import DataUnavailable, fetch, fetch_images
 
 
 def archive(*names):
@@ -81,13 +81,13 @@ def test_a_dense_set_is_fetched_file_by_file_and_checked(server, tmp_path, monke
     for name in names:
         monkeypatch.setitem(FILES, name, picture.getvalue())
     ((address, checksum),) = sources(server, names[0], "fine")
-    monkeypatch.setattr(dense_sets, "_DIBCO", address)
-    monkeypatch.setattr(dense_sets, "_checksums", lambda: {f"dibco/{name}": checksum for name in names})
-    split = dense_sets.load_split("dibco", tmp_path)
+    monkeypatch.setattr(segmentation, "_DIBCO", address)
+    monkeypatch.setattr(segmentation, "_checksums", lambda: {f"dibco/{name}": checksum for name in names})
+    split = segmentation.load_split("dibco", tmp_path)
     assert [(page.name, ink.sum()) for page, ink in split.train + split.test] == [(names[0], 6), (names[2], 6)]
     (tmp_path / "dibco" / names[1]).write_bytes(picture.getvalue()[:-1])
     with pytest.raises(ValueError, match="wrong checksum"):
-        dense_sets.load_split("dibco", tmp_path)
+        segmentation.load_split("dibco", tmp_path)
 
 
 @pytest.mark.parametrize("behaviour", ["forbidden", "truncated", "page", "silent"])

@@ -12,8 +12,8 @@ from conftest import ROOT, made_up_scene, write_images
 from PIL import Image
 
 from deepmorph_nb.experiments.measurements import measurement_table
+from deepmorph_nb.experiments.runs import read_records
 from deepmorph_nb.experiments.tables import PAPER
-from deepmorph_nb.training.runs import read_records
 
 
 def papermill(name, cwd, succeeds=True, **parameters):

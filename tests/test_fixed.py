@@ -7,7 +7,7 @@ from scipy import ndimage
 from skimage import morphology
 
 import deepmorph_nb as dm
-from deepmorph_nb.kernels import portable_fixed
+from deepmorph_nb.kernels.portable import fixed as portable_fixed
 from deepmorph_nb.operators.inputs import as_footprint
 
 NAMES = ("erosion", "dilation", "opening", "closing", "white_tophat", "black_tophat")

@@ -15,7 +15,7 @@ from PIL import Image
 from scenes import CUBE, PLACE, TRUTH, quick, write, write_envi
 
 import deepmorph_nb as dm
-from deepmorph_nb.data.files import open_scene
+from deepmorph_nb.files.scenes import open_scene
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 MAP_INFO = "map info = {UTM, 1, 1, 500000, 5000000, 10, 10, 33, North, WGS-84}"

@@ -13,7 +13,7 @@ from rasterio import warp
 from scenes import CUBE, PLACE, TRUTH, quick, write, write_envi
 
 import deepmorph_nb as dm
-from deepmorph_nb.data.scenes import load_scene
+from deepmorph_nb.datasets.scenes import load_scene
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 NAMES, COLOURS = ["crop", "forêt", "water"], np.array([[0, 0, 0], [0, 0, 255], [0, 255, 0], [255, 0, 0]], np.uint8)

@@ -11,9 +11,8 @@ from rasterio.windows import Window
 from scenes import CUBE, PLACE, TRUTH, quick, write
 
 import deepmorph_nb as dm
-from deepmorph_nb.data import sampling
-from deepmorph_nb.estimators import scene_inputs
-from deepmorph_nb.experiments.timing import in_fresh_process
+from deepmorph_nb.experiments.measurements import in_fresh_process
+from deepmorph_nb.inputs import scenes
 
 
 def mostly_empty(path, side, top):
@@ -45,8 +44,8 @@ def test_memory_does_not_follow_the_scene(tmp_path):
 
 
 def test_too_many_labels_are_sampled_and_a_rare_class_is_kept(monkeypatch):
-    monkeypatch.setattr(sampling, "CLASS_PIXELS", 100)
-    monkeypatch.setattr(scene_inputs, "PATCH_BYTES", 3000)
+    monkeypatch.setattr(scenes, "CLASS_PIXELS", 100)
+    monkeypatch.setattr(scenes, "PATCH_BYTES", 3000)
     labels = np.where(np.arange(12)[:, None] + np.arange(18) < 2, 7, 1)
     with pytest.warns(UserWarning, match="random .* of the 216 labelled pixels"):
         assert quick(epochs=1).fit(CUBE, labels).classes_.tolist() == [1, 7]

@@ -8,7 +8,7 @@ from test_backends import assert_like_literal
 from torch import nn
 
 import deepmorph_nb as dm
-from deepmorph_nb.operators.units import ALL_KINDS, KINDS
+from deepmorph_nb.units import KINDS, UNITS
 
 
 @pytest.mark.parametrize("seed", range(24))
@@ -17,7 +17,7 @@ def test_shapes_of_a_convolution_and_gradients_of_the_literal_form(seed):
     groups, pairs = int(rng.choice([1, 2, 5])), rng.integers((1, 1, 0, 1), (5, 4, 4, 3), (2, 4)).T.tolist()
     arguments = *map(tuple, pairs), groups, seed % 2 == 0, ("zeros", "replicate", "reflect", "circular")[seed % 4]
     x = torch.randn(2, 10, 11, 18).round().requires_grad_()
-    layer = dm.MorphLayer(10, dict.fromkeys(ALL_KINDS, 1), *arguments, init="random")
+    layer = dm.MorphLayer(10, dict.fromkeys(UNITS, 1), *arguments, init="random")
     assert layer(x).shape == nn.Conv2d(10, 10, *arguments)(x).shape
     assert_like_literal(lambda: layer(x), [x, *layer.parameters()])
 
@@ -27,7 +27,7 @@ def test_shapes_of_a_convolution_and_gradients_of_the_literal_form(seed):
 def test_every_route_with_a_last_sheet_that_is_not_full(channels, size, stride, threads):
     torch.set_num_threads(threads)
     x = (2 * torch.randn(5, channels, *((5, 8) if channels > 2 else (19, 17)))).round().requires_grad_()
-    layer = dm.MorphLayer(channels, dict.fromkeys(ALL_KINDS, 1), size, stride, init="random", points=12)
+    layer = dm.MorphLayer(channels, dict.fromkeys(UNITS, 1), size, stride, init="random", points=12)
     assert_like_literal(lambda: layer(x), [x, *layer.parameters()], ["numba"])
     layer.requires_grad_(False)
     assert_like_literal(lambda: layer(x), [x], ["numba"])

@@ -15,9 +15,9 @@ from conftest import run_python
 from long_run import small_runs
 
 import deepmorph_nb as dm
-from deepmorph_nb.training import driver, loop
+from deepmorph_nb.experiments.runs import read_records, run_all
+from deepmorph_nb.training import classification, loop
 from deepmorph_nb.training.prediction import average_accuracy, predict
-from deepmorph_nb.training.runs import read_records, run_all
 
 
 def unbroken(recipe, out_dir):
@@ -40,13 +40,13 @@ def test_a_run_killed_in_the_middle_of_a_save_resumes_to_the_same_bits(recipe, t
 
 
 def test_a_late_nan_keeps_the_best_validated_weights(tmp_path, monkeypatch):
-    (run,), rates = small_runs("paper", 1), loop.set_rates
+    (run,), rates = small_runs("paper", 1), classification.set_rates
 
     def break_late(optimizer, recipe, done):
         rates(optimizer, recipe, done)
         optimizer.param_groups[0]["lr"] *= float("nan") if done > 0.75 else 1
 
-    monkeypatch.setattr(loop, "set_rates", break_late)
+    monkeypatch.setattr(classification, "set_rates", break_late)
     with pytest.warns(UserWarning, match="diverged in epoch 4.*are kept"):
         (record,) = run_all([run], tmp_path, "cpu")
     assert (record["status"], record["diverged_in_epoch"], len(record["history"])) == ("diverged", 4, 3)
@@ -64,7 +64,7 @@ def test_a_record_names_the_back_end_that_ran(tmp_path):
 
 
 def test_a_checkpoint_of_format_1_resumes(tmp_path, monkeypatch):
-    monkeypatch.setattr(driver, "_pause_after", lambda *_: 0)
+    monkeypatch.setattr(classification, "_pause_after", lambda *_: 0)
     (run,), path, cpu = small_runs("paper", 1), tmp_path / "checkpoint.pt", torch.device("cpu")
     expected = run.train(run.network(), cpu, None, "")
     replace(run, recipe=run.recipe.changed(epochs=2)).train(run.network(), cpu, path, "")

@@ -6,7 +6,7 @@ import pytest
 from scenes import CUBE, write
 
 import deepmorph_nb as dm
-from deepmorph_nb.data.offline import gdal_settings, open_vetted
+from deepmorph_nb.files.gdal import gdal_settings, open_vetted
 
 BAND = '<VRTDataset rasterXSize="18" rasterYSize="12"><VRTRasterBand band="1"{}</VRTRasterBand></VRTDataset>'
 SOURCE = '><SimpleSource><SourceFilename relativeToVRT="1">{}</SourceFilename></SimpleSource>'

@@ -52,7 +52,7 @@ def test_wheel_works_without_jupyter_or_a_writable_cache(checkout, tmp_path_fact
 
 
 def test_a_cached_kernel_is_renewed_when_a_helper_changes(tmp_path):
-    header = "from deepmorph_nb.kernels.lanes import helper, kernel\n"
+    header = "from deepmorph_nb.kernels.cpu.lanes import helper, kernel\n"
     (tmp_path / "entry.py").write_text(header + "from part import value\n@kernel\ndef run():\n    return value()\n")
     for number in ("1", "22"):
         (tmp_path / "part.py").write_text(header + f"@helper\ndef value():\n    return {number}\n")

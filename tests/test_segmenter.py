@@ -10,10 +10,10 @@ from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 
 import deepmorph_nb as dm
+from deepmorph_nb.experiments.runs import SegmentationRun, segmentation_task
 from deepmorph_nb.networks.registry import SEGMENTATION_METHODS
 from deepmorph_nb.training import recipes
 from deepmorph_nb.training.recipes import SEGMENTATION
-from deepmorph_nb.training.segmentation_runs import SegmentationRun, segmentation_task
 
 SHORT = SEGMENTATION.changed(epochs=2, steps=3, side=16, batch_size=4)
 PLACE = {"crs": "EPSG:32633", "transform": rasterio.Affine(10, 0, 5e5, 0, -10, 5e6)}

@@ -8,8 +8,8 @@ import torch.nn.functional as F
 from conftest import ROOT, run_python
 
 import deepmorph_nb as dm
-from deepmorph_nb.experiments.counting import count_work
 from deepmorph_nb.experiments.gpu_check import CASES, check_case
+from deepmorph_nb.experiments.measurements import count_work
 from deepmorph_nb.networks.dense import DenseDesign, DenseMorphNet
 
 triton = pytest.importorskip("triton")
@@ -71,8 +71,11 @@ def test_compiles_for_a_gpu(architecture, size, stride, side, tmp_path, monkeypa
     """Through Triton's own launcher, which turns arguments of 1 into constants. A side of 1 has many of those."""
     from triton.backends.compiler import GPUTarget
 
-    from deepmorph_nb.kernels import cuda, cuda_erosion, cuda_fixed, cuda_flips, cuda_layer
-    from deepmorph_nb.kernels.portable_flips import Reach
+    from deepmorph_nb.kernels.cuda import erosion as cuda_erosion
+    from deepmorph_nb.kernels.cuda import fixed as cuda_fixed
+    from deepmorph_nb.kernels.cuda import flips as cuda_flips
+    from deepmorph_nb.kernels.cuda import layer as cuda_layer
+    from deepmorph_nb.kernels.portable.flips import Reach
 
     compiled, target = {}, GPUTarget("cuda", architecture, 32)
 
@@ -84,7 +87,7 @@ def test_compiles_for_a_gpu(architecture, size, stride, side, tmp_path, monkeypa
     )
     monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
     monkeypatch.setattr(triton.runtime.driver, "_active", driver)
-    monkeypatch.setattr(cuda, "launch", compile_only)
+    monkeypatch.setattr(cuda_erosion, "launch", compile_only)
     units, filters = (1, 1) if side == 1 else (10, size**2)
     x, weight = torch.zeros(min(2, side), min(2, side), side, side), torch.zeros(units, filters, size, size)
     layer = x, weight, weight, torch.zeros(units, x.shape[1]), [0] * 7 + [1] if side == 1 else [1] * 10, stride

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['save_map', 'example_image', 'save_feature_maps', 'morph_layers', 'save_opening']
 
-# %% ../../nbs/experiments/03_by_products.ipynb #73463da1
+# %% ../../nbs/experiments/03_by_products.ipynb #ca4bb88f
 from pathlib import Path
 from typing import Any
 
@@ -15,14 +15,14 @@ from PIL import Image
 from torch import nn
 
 from ..checks import atomic_path
-from ..data.components import fit_components
-from ..data.scenes import Scene
-from .names import class_colours
+from ..datasets.scenes import Scene
+from .runs import RECORD_FORMAT, Run
+from .tables import class_colours
+from ..inputs.components import fit_components
 from ..layers.morph_layer import MorphLayer
 from ..operators.morphology import dilation, erosion
 from ..training import devices
-from ..training.maps import classify_scene
-from ..training.runs import RECORD_FORMAT, Run
+from ..training.prediction import classify_scene
 
 # %% ../../nbs/experiments/03_by_products.ipynb #f255db67
 def _to_make(run: Run, out_dir: str | Path, name: str) -> Path | None:

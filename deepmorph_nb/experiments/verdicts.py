@@ -6,7 +6,7 @@
 __all__ = ['Runs', 'HOLDS', 'FAILS', 'OPEN', 'NOT_RUN', 'Finding', 'above_zero', 'verdict_table', 'beats', 'alike', 'reaches',
            'converges_slower', 'perfect']
 
-# %% ../../nbs/experiments/06_verdicts.ipynb #f329ce48
+# %% ../../nbs/experiments/06_verdicts.ipynb #bcafabaa
 from collections.abc import Mapping, Sequence
 from itertools import combinations
 from operator import itemgetter
@@ -17,9 +17,8 @@ import numpy as np
 import pandas as pd
 
 from .comparisons import Difference, interval, paired_difference
-from .names import label, protocol
-from .tables import accuracies, save_table
-from ..training.runs import Record
+from .runs import Record
+from .tables import accuracies, label, protocol, save_table
 
 # %% ../../nbs/experiments/06_verdicts.ipynb #620820cb
 Runs = Sequence[Record]

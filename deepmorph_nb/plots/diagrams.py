@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['draw_linear_against_opening', 'draw_operators', 'draw_framework', 'describe_layers', 'draw_architecture']
 
-# %% ../../nbs/plots/02_diagrams.ipynb #f5e73b51
+# %% ../../nbs/plots/02_diagrams.ipynb #21d6b1f2
 import numpy as np
 import torch
 from matplotlib.figure import Figure

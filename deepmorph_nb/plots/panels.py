@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['new_figure', 'plain', 'draw_picture', 'show_row', 'show_grid', 'save_figure']
 
-# %% ../../nbs/plots/01_panels.ipynb #8aafe18e
+# %% ../../nbs/plots/01_panels.ipynb #21dcb952
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any

@@ -4,25 +4,26 @@
 
 # %% auto #0
 __all__ = ['draw_opening', 'draw_feature_maps', 'draw_convergence', 'draw_predictions', 'draw_confusion', 'draw_gaps',
-           'draw_ladder']
+           'draw_ladder', 'made_up_sky', 'draw_growth']
 
-# %% ../../nbs/plots/04_results.ipynb #8d858657
+# %% ../../nbs/plots/04_results.ipynb #486dab11
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import seaborn
+from matplotlib import pyplot as plt
 from matplotlib.figure import Figure
+from scipy import ndimage
 
-from ..data.labels import read_labels
 from ..experiments.comparisons import paired_difference, rivals
-from ..experiments.names import label, protocol, title
-from ..experiments.tables import groups
-from ..operators.morphology import opening
-from .panels import new_figure, plain, show_grid
-from .scenes import draw_maps
-from ..training.runs import Record
+from ..experiments.runs import Record, footprint_history
+from ..experiments.tables import groups, label, protocol, title
+from ..files.labels import read_labels
+from ..operators.morphology import dilation, opening, white_tophat
+from .data import draw_maps
+from .panels import draw_picture, new_figure, plain, show_grid
 
 # %% ../../nbs/plots/04_results.ipynb #364d229d
 def _first_with(records: Sequence[Record], name: str) -> list[tuple[Record, Path]]:
@@ -153,4 +154,32 @@ def draw_ladder(table: pd.DataFrame, printed: Mapping[str, float], heading: str)
     )
     axes.set_title(plain(heading))
     figure.legend(loc="outside right center", frameon=False)
+    return figure
+
+# %% ../../nbs/plots/04_results.ipynb #ca2389c7
+def made_up_sky() -> np.ndarray:
+    """(60, 110), in about the units of a standardised image."""
+    rows, columns = np.indices((60, 110))
+    sky = 2.0 * (np.hypot(rows - 6, (columns - 12) / 2) < 13) + 1.5 * (rows > 50 + 2 * np.sin(columns / 7))
+    sky += 3.0 * (np.abs(rows + 0.7 * columns - 88) < 1.2)
+    sky[33:36, 28:31] = sky[14:17, 66:69] = 3
+    return ndimage.gaussian_filter(sky + np.random.default_rng(0).normal(0, 0.15, sky.shape), 0.7)
+
+
+def draw_growth(record: Record, shown: int = 6) -> Figure:
+    """`shown` of the footprints in a `GrowthRun`'s record, and the last one at work."""
+    history, sky = footprint_history(record), made_up_sky()
+    steps = np.array(list(history))[np.unique(np.linspace(0, len(history) - 1, shown).round().astype(int))]
+    figure = plt.figure(figsize=(9, 4.2), dpi=80, layout="constrained")
+    top, bottom = figure.subfigures(2, squeeze=False)[:, 0]
+    for axes, step in zip(top.subplots(1, len(steps), squeeze=False).flat, steps):
+        draw_picture(axes, last := history[step], f"step {step:,}")
+    top.suptitle(plain(f"One footprint, learned from {title(record['dataset'])}'s masks"))
+    pictures = {
+        "a made-up sky": sky,
+        "top-hat by a square": white_tophat(sky, np.ones_like(last), mode="nearest") > record["threshold"],
+        "with the learned footprint": sky - dilation(sky, last, mode="nearest") > record["threshold"],
+    }
+    for axes, (name, picture) in zip(bottom.subplots(1, 3), pictures.items()):
+        draw_picture(axes, picture, name)
     return figure

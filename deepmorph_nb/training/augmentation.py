@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['CROPS_UNTIL', 'augment', 'splice']
 
-# %% ../../nbs/training/04_augmentation.ipynb #60ef9ecd
+# %% ../../nbs/training/04_augmentation.ipynb #52d3dc09
 import math
 
 import numpy as np

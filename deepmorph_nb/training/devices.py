@@ -6,7 +6,7 @@
 __all__ = ['choose_device', 'join_processes', 'world_size', 'rank', 'mean_over_processes', 'from_first_process', 'share',
            'describe_hardware']
 
-# %% ../../nbs/training/02_devices.ipynb #cd56d8ef
+# %% ../../nbs/training/02_devices.ipynb #bfe351ec
 import os
 import platform
 from pathlib import Path

@@ -6,7 +6,7 @@
 __all__ = ['RECIPES', 'WINDOWS', 'SEGMENTATION', 'Schedule', 'Recipe', 'get_recipe', 'for_window', 'for_samples',
            'SegmentationRecipe', 'segmentation_recipe']
 
-# %% ../../nbs/training/01_recipes.ipynb #3c0b3852
+# %% ../../nbs/training/01_recipes.ipynb #8c4f40c1
 import math
 from dataclasses import asdict, dataclass, fields, replace
 from typing import Any, Self

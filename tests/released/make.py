@@ -1,14 +1,25 @@
-"""Writes the files of a released format. Run it with that release installed: `python make.py FOLDER`."""
+"""Writes what users may have stored with a release. Run it with that release installed: `python make.py FOLDER`."""
 
+import gzip
+import pickle
+import shutil
 import sys
 import tempfile
+from contextlib import suppress
+from importlib import import_module
 from pathlib import Path
 
 import numpy as np
 import rasterio
+import torch
 from PIL import Image
 
 import deepmorph_nb as dm
+
+NETWORKS = ["DeepMorphNet", "DeepMorphNetSK", "ConvNet", "ConvNetSK", "HybridNet", "PreMorphConvNet", "DepthConvNet"]
+NETWORKS += ["MorphoN", "DMNN", "DeepMorphSynNet", "ConvSynNet"]
+BATCH = torch.arange(2 * 3 * 81.0).sin().view(2, 3, 9, 9)
+SMALL = {"widths": (4, 4, 4, 4, 4), "head": "pooled", "points": 2}
 
 
 def inputs(folder):
@@ -27,13 +38,69 @@ def inputs(folder):
     return folder / "scene.tif", labels, images
 
 
+def toy_images():
+    """Pixels (N, 3, 12, 12) and labels for a run, and where to cut them into its three parts."""
+    labels = np.arange(60) % 3
+    pixels = np.random.default_rng(0).normal(labels[:, None, None, None] / 4, size=(60, 3, 12, 12))
+    return pixels.astype(np.float32), labels, [37, 48]
+
+
+def estimators(scene, labels, images):
+    """Each fitted estimator, with the input on which to compare it."""
+    yield "pixels", dm.PixelClassifier(epochs=3, window=9).fit(scene, labels, class_names={4: "forêt"}), scene
+    yield "images", dm.ImageClassifier(epochs=8, image_size=16).fit(images, ["dark", "bright"] * 3), images
+    if hasattr(dm, "Segmenter"):
+        yield (
+            "forest",
+            dm.PixelClassifier("profile_forest", window=5).fit(scene, labels * (np.arange(18) % 3 == 0)),
+            scene,
+        )
+        for method in ("dense_morphnet", "dense_frozen", "dense_shapes", "one_unit", "unet"):
+            yield method, dm.Segmenter(method, epochs=1).fit(scene, labels), scene
+
+
+def write_run(out):
+    """A run that was stopped after two of its four epochs, and the same run finished."""
+    samples, recipes, runs = map(
+        import_module, ("deepmorph_nb.data.samples", "deepmorph_nb.training.recipes", "deepmorph_nb.training.runs")
+    )
+    pixels, labels, cuts = toy_images()
+    parts = [samples.Images(pixels, p, labels[p], np.zeros(3), np.ones(3)) for p in np.split(np.arange(60), cuts)]
+    recipe = recipes.get_recipe("paper", "images", 4).changed(**SMALL)
+    run, save, saves = runs.Run(samples.Task("toy", list("abc"), *parts), "deepmorphnet", recipe), torch.save, []
+
+    def keep_the_second(state, path):
+        save(state, path)
+        saves.append(path)
+        if len(saves) == 2:
+            shutil.copy(path, out / "checkpoint.pt")
+
+    for name in ("loop", "driver"):
+        with suppress(ImportError):
+            module = import_module(f"deepmorph_nb.training.{name}")
+            module.CHECKPOINT_SECONDS, module._pause_after = 0, lambda *_: 0
+    torch.save = keep_the_second
+    runs.run_all([run], out, "cpu")
+    torch.save = save
+    (run.folder(out) / "run.lock").unlink(missing_ok=True)
+
+
 if __name__ == "__main__":
-    out = Path(sys.argv[1])
+    out, expected = Path(sys.argv[1]), {}
+    torch.manual_seed(0)
+    torch.set_num_threads(1)
     with tempfile.TemporaryDirectory() as scratch:
         scene, labels, images = inputs(Path(scratch))
-        pixel = dm.PixelClassifier(epochs=3, window=9).fit(scene, labels, class_names={4: "forêt"})
-        image = dm.ImageClassifier(epochs=8, image_size=16).fit(images, ["dark", "bright"] * 3)
-        pixel.save(out / "pixels.safetensors")
-        image.save(out / "images.safetensors")
-        expected = {"map": pixel.predict(scene), "pixels": pixel.predict_proba(scene)}
-        np.savez_compressed(out / "expected.npz", images=image.predict_proba(images), **expected)
+        pickled = {}
+        for name, model, given in estimators(scene, labels, images):
+            pickled[name], expected[name] = model, model.predict_proba(given)
+            if name in ("pixels", "images", "forest", "dense_morphnet"):
+                model.save(out / f"{name}.safetensors")
+        expected["map"] = pickled["map"] = pickled["pixels"].predict(scene)
+    for name in NETWORKS:
+        pickled[name] = getattr(dm, name)(3, 3, 9, dm.Design(init="random", **SMALL)).eval()
+        expected[name] = pickled[name](BATCH).detach().numpy()
+    pickled["functions"] = {name: getattr(dm, name) for name in dm.__all__}
+    (out / "objects.pickle.gz").write_bytes(gzip.compress(pickle.dumps(pickled), mtime=0))
+    np.savez_compressed(out / "expected.npz", **expected)
+    write_run(out)
