@@ -6,19 +6,24 @@ import sys
 
 import numpy as np
 import torch
+from released.make import toy_images
 
+import deepmorph_nb as dm
+from deepmorph_nb.datasets.splits import ImageSet
 from deepmorph_nb.experiments.runs import Run, run_all
-from deepmorph_nb.inputs.samples import Images, Task
 from deepmorph_nb.training import loop
-from deepmorph_nb.training.recipes import get_recipe
 
 
-def small_runs(recipe, seeds):
-    labels = np.arange(60) % 3
-    pixels = np.random.default_rng(0).normal(labels[:, None, None, None] / 4, size=(60, 2, 12, 12))
-    parts = [Images(pixels, p, labels[p], np.zeros(2), np.ones(2)) for p in np.split(np.arange(60), [37, 48])]
-    task = Task("toy", ["a", "b", "c"], *parts)
-    return [Run(task, "deepmorphnet", get_recipe(recipe, "images", 4), seed) for seed in range(seeds)]
+def toy_split():
+    pixels, labels, cuts = toy_images()
+    zeros = np.zeros(3, np.float32)
+    return ImageSet(pixels, labels, list("abc")).split("toy", np.split(np.arange(60), cuts), zeros, zeros + 1)
+
+
+def small_runs(recipe, seeds, **changes):
+    return [
+        Run(dm.ImageClassifier(recipe=recipe, epochs=4, seed=seed), toy_split(), **changes) for seed in range(seeds)
+    ]
 
 
 def die_while_saving(number):

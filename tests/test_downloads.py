@@ -81,13 +81,13 @@ def test_a_dense_set_is_fetched_file_by_file_and_checked(server, tmp_path, monke
     for name in names:
         monkeypatch.setitem(FILES, name, picture.getvalue())
     ((address, checksum),) = sources(server, names[0], "fine")
-    monkeypatch.setattr(segmentation, "_DIBCO", address)
+    monkeypatch.setattr(segmentation.Dibco, "address", address)
     monkeypatch.setattr(segmentation, "_checksums", lambda: {f"dibco/{name}": checksum for name in names})
-    split = segmentation.load_split("dibco", tmp_path)
+    split = segmentation.load_pairs("dibco", tmp_path)
     assert [(page.name, ink.sum()) for page, ink in split.train + split.test] == [(names[0], 6), (names[2], 6)]
     (tmp_path / "dibco" / names[1]).write_bytes(picture.getvalue()[:-1])
     with pytest.raises(ValueError, match="wrong checksum"):
-        segmentation.load_split("dibco", tmp_path)
+        segmentation.load_pairs("dibco", tmp_path)
 
 
 @pytest.mark.parametrize("behaviour", ["forbidden", "truncated", "page", "silent"])

@@ -12,7 +12,7 @@ from conftest import ROOT, made_up_scene, write_images
 from PIL import Image
 
 from deepmorph_nb.experiments.measurements import measurement_table
-from deepmorph_nb.experiments.runs import read_records
+from deepmorph_nb.experiments.records import read_records
 from deepmorph_nb.experiments.tables import PAPER
 
 

@@ -9,7 +9,7 @@ import torch
 from conftest import ROOT, write_images
 
 from deepmorph_nb.experiments import full_run, gpu_check
-from deepmorph_nb.experiments.runs import read_records
+from deepmorph_nb.experiments.records import read_records
 
 OTHERS = ",".join(name for name in full_run.JOBS if name != "whu_rs19")
 TINY = "-p epochs 1 -p folds 1 -p image_size 16 -p methods deepmorphnet"

@@ -5,19 +5,21 @@ import socket
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
 
 import long_run
 import nbformat
+import numpy as np
 import pytest
 import torch
 from conftest import run_python
-from long_run import small_runs
+from long_run import small_runs, toy_split
 
 import deepmorph_nb as dm
-from deepmorph_nb.experiments.runs import read_records, run_all
-from deepmorph_nb.training import classification, loop
-from deepmorph_nb.training.prediction import average_accuracy, predict
+from deepmorph_nb.datasets.splits import ImageSet
+from deepmorph_nb.experiments.records import read_records
+from deepmorph_nb.experiments.runs import Run, run_all
+from deepmorph_nb.training import classification
+from deepmorph_nb.training.scores import average_accuracy
 
 
 def unbroken(recipe, out_dir):
@@ -34,7 +36,7 @@ def test_a_run_killed_in_the_middle_of_a_save_resumes_to_the_same_bits(recipe, t
     assert run_python(long_run.__file__, tmp_path / "broken", recipe, 1).count("epoch") == 2
     (resumed,) = read_records(tmp_path / "broken")
     assert all(resumed[key] == expected[key] for key in ("history", "confusion", "best_epoch"))
-    weights = [run.trained(tmp_path / name).state_dict() for name in ("whole", "broken")]
+    weights = [run.fitted(tmp_path / name).network_.state_dict() for name in ("whole", "broken")]
     torch.testing.assert_close(*weights, rtol=0, atol=0)
     assert not list(resumed["folder"].glob(".partial*"))
 
@@ -50,28 +52,18 @@ def test_a_late_nan_keeps_the_best_validated_weights(tmp_path, monkeypatch):
     with pytest.warns(UserWarning, match="diverged in epoch 4.*are kept"):
         (record,) = run_all([run], tmp_path, "cpu")
     assert (record["status"], record["diverged_in_epoch"], len(record["history"])) == ("diverged", 4, 3)
-    model, validation = run.trained(tmp_path), run.task.validation
-    kept = average_accuracy(validation.labels, predict(model, validation, torch.device("cpu")))
+    model, (images, labels) = run.fitted(tmp_path), run.split.validation
+    kept = average_accuracy(labels, model.predict(images))
     assert kept == pytest.approx(max(epoch["validation"] for epoch in record["history"]), abs=1e-3)
-    assert record["average_accuracy"] is not None and all(weight.isfinite().all() for weight in model.parameters())
+    assert record["average_accuracy"] is not None and all(
+        weight.isfinite().all() for weight in model.network_.parameters()
+    )
 
 
 def test_a_record_names_the_back_end_that_ran(tmp_path):
-    (run,) = small_runs("paper", 1)
     with dm.backend("portable"):
-        (record,) = run_all([replace(run, recipe=run.recipe.changed(epochs=1))], tmp_path, "cpu")
+        (record,) = run_all(small_runs("paper", 1, epochs=1), tmp_path, "cpu")
     assert record["backends"] == ["portable"]
-
-
-def test_a_checkpoint_of_format_1_resumes(tmp_path, monkeypatch):
-    monkeypatch.setattr(classification, "_pause_after", lambda *_: 0)
-    (run,), path, cpu = small_runs("paper", 1), tmp_path / "checkpoint.pt", torch.device("cpu")
-    expected = run.train(run.network(), cpu, None, "")
-    replace(run, recipe=run.recipe.changed(epochs=2)).train(run.network(), cpu, path, "")
-    state = torch.load(path)
-    del state["progress"]["backends"]  # all that format 1 lacks
-    torch.save(state | {"format": 1}, path)
-    assert run.train(run.network(), cpu, path, "").history == expected.history
 
 
 def test_processes_share_an_out_dir_without_repeating_work(tmp_path):
@@ -92,14 +84,17 @@ def test_two_processes_over_gloo_match_one(tmp_path):
     assert shared["hardware"]["processes"] == 2
     losses = [[epoch["loss"] for epoch in record["history"]] for record in (shared, expected)]
     assert losses[0] == pytest.approx(losses[1], abs=1e-3)
-    torch.testing.assert_close(*(run.trained(tmp_path / n).state_dict() for n in ("one", "two")), rtol=0, atol=1e-3)
+    torch.testing.assert_close(
+        *(run.fitted(tmp_path / n).network_.state_dict() for n in ("one", "two")), rtol=0, atol=1e-3
+    )
 
 
 def test_any_other_setting_or_data_gets_another_folder():
-    (run,), (changed,) = small_runs("paper", 1), small_runs("paper", 1)
-    changed.task.test.source[-1, 0, 0, 0] += 1
-    others = [replace(run, recipe=run.recipe.changed(**how)) for how in ({"epochs": 5}, {"mirror": True})]
-    others += [changed, replace(run, seed=1), replace(run, method="convnet")]
+    (run,), pixels, labels = small_runs("paper", 1), *long_run.toy_images()[:2]
+    pixels[-1, 0, 0, 0] += 1
+    changed = ImageSet(pixels, labels, list("abc")).split("toy", np.split(np.arange(60), [37, 48]), **run.split.scaling)
+    others = [*small_runs("paper", 1, epochs=5), *small_runs("paper", 1, mirror=True), small_runs("paper", 2)[1]]
+    others += [Run(run.estimator, changed), Run(dm.ImageClassifier("convnet", recipe="paper", epochs=4), toy_split())]
     assert len({each.folder("") for each in (run, *others)}) == 6
     assert small_runs("paper", 1)[0].folder("") == run.folder("")
 

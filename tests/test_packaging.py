@@ -45,7 +45,7 @@ def test_wheel_works_without_jupyter_or_a_writable_cache(checkout, tmp_path_fact
             Path(name).name for name in wheel.namelist()
         }
     # A file in place of each cache folder stops even a user whom permissions do not.
-    blocked = site / "deepmorph_nb" / "kernels" / "__pycache__"
+    blocked = site / "deepmorph_nb" / "kernels" / "cpu" / "__pycache__"
     blocked.touch()
     output = run_python("-c", WITHOUT_JUPYTER, cwd=site, HOME=str(blocked), XDG_CACHE_HOME=str(blocked))
     assert output.split() == [str(site / "deepmorph_nb" / "__init__.py"), "9.0"]

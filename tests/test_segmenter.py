@@ -10,7 +10,8 @@ from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 
 import deepmorph_nb as dm
-from deepmorph_nb.experiments.runs import SegmentationRun, segmentation_task
+from deepmorph_nb.datasets.segmentation import Pairs, mask_split
+from deepmorph_nb.experiments.runs import Run
 from deepmorph_nb.networks.registry import SEGMENTATION_METHODS
 from deepmorph_nb.training import recipes
 from deepmorph_nb.training.recipes import SEGMENTATION
@@ -153,11 +154,11 @@ def test_footprints_are_scikit_images(short):
 
 def test_a_recorded_run_trains_the_segmenters_model(short):
     pairs = list(zip(*spots()))
-    run = SegmentationRun(segmentation_task("spots", pairs, pairs, {}), "dense_morphnet", SHORT, seed=3)
-    run.train(network := run.network(), torch.device("cpu"), None, "")
+    run = Run(dm.Segmenter(seed=3), mask_split("spots", Pairs(pairs, pairs)))
+    fitted = run.fit(run.protocol())
     model = dm.Segmenter(seed=3).fit(*spots())
-    torch.testing.assert_close(network.state_dict(), model.network_.state_dict(), rtol=0, atol=0)
-    assert run.scores(network, torch.device("cpu"))["iou"] == 100 * model.score(*spots())
+    torch.testing.assert_close(fitted.network_.state_dict(), model.network_.state_dict(), rtol=0, atol=0)
+    assert run.scores(fitted)["iou"] == 100 * model.score(*spots())
 
 
 def test_mistakes_are_named_and_spoil_nothing(short, tmp_path):

@@ -5,132 +5,35 @@
 # %% auto #0
 __all__ = ['ImageClassifier']
 
-# %% ../../nbs/estimators/03_images.ipynb #b4c65a97
+# %% ../../nbs/estimators/03_images.ipynb #acd8d32a
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 import torch
+from sklearn.base import ClassifierMixin
 from sklearn.utils.validation import check_is_fitted
 
-from ..datasets.aerial import decode
-from .base import Classifier
-from ..files.folders import as_images, folder_labels, split_folders
+from ..checks import check_count
+from .base import Estimator, Plan, Protocol, classifier_recipe
+from ..files.folders import as_images
 from ..files.scenes import is_path
 from deepmorph_nb.inputs.images import (
-    Chips,
-    chip_pixels,
-    chip_statistics,
-    common_depth,
-    first_profile,
-    read_chips,
-    to_depth,
+    decode,
+    find_labelled_images,
+    labels_for,
+    later_images,
+    read_labelled_images,
+    some_pixels,
+    split_images,
 )
-from ..inputs.samples import Images, Samples
-from ..inputs.scenes import warn_of_fill
+from ..inputs.samples import Images
 from ..progress import progress_bar
-from ..training import prediction
 from ..training.devices import choose_device
+from ..training.prediction import outputs
 
-# %% ../../nbs/estimators/03_images.ipynb #99364f78
-def _labels_for(images: Sequence[Any], labels: Any, known: Sequence[Any] = ()) -> np.ndarray:
-    if labels is None:
-        if not all(map(is_path, images)):
-            raise ValueError("Arrays have no class folder. Pass labels, one for each image.")
-        labels = folder_labels([Path(image) for image in images], known)
-    if np.shape(labels) != (len(images),):
-        raise ValueError(
-            f"There are {len(images)} images but labels of shape {np.shape(labels)}. Give one for each image."
-        )
-    return np.asarray(labels)
-
-
-def _splits(images: Sequence[Any], labels: Any) -> dict[str, list[Path]]:
-    return split_folders([Path(image) for image in images]) if labels is None and all(map(is_path, images)) else {}
-
-# %% ../../nbs/estimators/03_images.ipynb #4f581264
-class _Predictor(Classifier):
-    _kind = "images"
-    nodata: float | None = None
-
-    def _samples(self, images: Sequence[Any], start: int) -> Samples:
-        every, size = np.arange(len(images)), self._built["size"]
-        if self._profile is None:  # a model from format 1
-            return Images(decode(images, size), every, 0 * every, **self._scaling)
-        chips, depths = read_chips(images, self._profile, size, self.nodata, start)
-        to_depth(chips, depths, self._reading["white"])
-        self._profile.warn_if_far(
-            f"The batch from {images[0] if is_path(images[0]) else f'image {start}'} on", chip_pixels(chips)
-        )
-        return Chips(chips, every, 0 * every, size=size, **self._scaling)
-
-    def predict_proba(self, images: Any) -> np.ndarray:
-        """(N, classes) probabilities in the order of `classes_`, for a folder, one image or a sequence of them."""
-        check_is_fitted(self)
-        images, device, scores = as_images(images, self._built["channels"]), choose_device(self.device), []
-        for start in progress_bar(range(0, len(images), 128), "Predicting", delay=2):
-            samples = self._samples(images[start : start + 128], start)
-            scores += list(prediction.outputs(self.network_.to(device), samples, device))
-        return torch.cat(scores).softmax(1).numpy()
-
-    def predict(self, images: Any) -> np.ndarray:
-        """(N,): each image's class. A folder's images come in the order of their sorted paths."""
-        best = self.predict_proba(images).argmax(1)
-        return self.classes_[best]
-
-    def score(self, images: Any, labels: Any = None) -> float:
-        """The share of images that are classified correctly. Of split folders it takes test, or else val."""
-        check_is_fitted(self)
-        images = as_images(images, self._built["channels"])
-        splits = _splits(images, labels)
-        images = splits.get("test") or splits.get("validation") or images
-        expected, predicted = _labels_for(images, labels, self.class_names_), self.predict(images)
-        numbers = expected.dtype.kind in "biuf" and predicted.dtype.kind in "biuf"
-        return float(np.mean(expected == predicted if numbers else expected.astype(str) == predicted.astype(str)))
-
-# %% ../../nbs/estimators/03_images.ipynb #572a52d2
-class _Fitter(_Predictor):
-    image_size: int
-
-    def fit(self, images: Any, labels: Any = None) -> Self:
-        """Trains on whole images.
-
-        Args:
-            images: A folder of class folders, a root with train, val and test folders of them, or a sequence of
-                paths or (H, W, bands) arrays of any sizes.
-            labels: One class for each image. By default the name of its folder.
-        """
-        self._recipe()
-        splits = _splits(images := as_images(images), labels)
-        train, held = splits.get("train", images), splits.get("validation", [])
-        classes, indices = np.unique(_labels_for(train, labels), return_inverse=True)
-        if len(classes) < 2:
-            raise ValueError(f"Images of two or more classes are needed, found only {classes.tolist()}.")
-        names = [str(name) for name in classes]
-        checked = folder_labels(held, names) if held else []
-        if unknown := sorted(set(checked) - set(names)):
-            raise ValueError(
-                f"The validation folder has the classes {unknown}, which the train folder lacks. Check their names."
-            )
-        profile = first_profile(train, self.nodata)
-        chips, depths = read_chips([*train, *held], profile, self.image_size, self.nodata)
-        to_depth(chips, depths, white := common_depth(depths[: len(train)]))
-        pixels = chip_pixels(chips[: len(train)])
-        if self.nodata is None:
-            warn_of_fill("The training set", pixels, np.zeros(len(pixels), bool))
-        scaling, every = chip_statistics(pixels), np.arange(len(chips))
-        known = np.array([*indices, *map(names.index, checked)])
-        mean, scale = scaling["mean"], scaling["scale"]
-        samples, validation = (
-            Chips(chips, part, known[part], mean, scale, self.image_size) for part in np.split(every, [len(train)])
-        )
-        self._train(samples, validation if held else None, classes, names)
-        self._scaling, self._profile, self._reading = scaling, profile.learn(pixels), {"white": white}
-        return self
-
-# %% ../../nbs/estimators/03_images.ipynb #758a5dfa
-class ImageClassifier(_Fitter):
+# %% ../../nbs/estimators/03_images.ipynb #c8086a20
+class ImageClassifier(ClassifierMixin, Estimator):
     """Classifies whole images (H, W, bands) of any size, type and number of bands.
 
     Args:
@@ -149,6 +52,9 @@ class ImageClassifier(_Fitter):
         (4, 2)
     """
 
+    _kind = "images"
+    nodata: float | None = None  # a model that was pickled before this argument existed lacks it
+
     def __init__(
         self,
         method: str = "deepmorphnet",
@@ -164,3 +70,57 @@ class ImageClassifier(_Fitter):
         self._reject(unknown)
         self.method, self.recipe, self.epochs, self.seed, self.device = method, recipe, epochs, seed, device
         self.image_size, self.nodata = image_size, nodata
+
+    def fit(self, images: Any, labels: Any = None, *, _protocol: Protocol | None = None) -> Self:
+        """Trains on whole images.
+
+        Args:
+            images: A folder of class folders, a root with train, val and test folders of them, or a sequence of
+                paths or (H, W, bands) arrays of any sizes.
+            labels: One class for each image. By default the name of its folder.
+        """
+        size, protocol = self._plan().size, _protocol or Protocol()
+        train, validation = find_labelled_images(images, labels)
+        data = read_labelled_images(train, protocol.validation or validation, size, self.nodata, protocol.scaling)
+        return self._train(data, protocol)
+
+    def predict_proba(self, images: Any) -> np.ndarray:
+        """(N, classes) probabilities in the order of `classes_`, for a folder, one image or a sequence of them."""
+        check_is_fitted(self)
+        images, device, scores = as_images(images, self._built["channels"]), choose_device(self.device), []
+        for start in progress_bar(range(0, len(images), 128), "Predicting", delay=2):
+            samples = self._samples(images[start : start + 128], start)
+            scores += list(outputs(self.network_.to(device), samples, device))
+        return torch.cat(scores).softmax(1).numpy()
+
+    def predict(self, images: Any) -> np.ndarray:
+        """(N,): each image's class. A folder's images come in the order of their sorted paths."""
+        best = self.predict_proba(images).argmax(1)
+        return self.classes_[best]
+
+    def score(self, images: Any, labels: Any = None) -> float:
+        """The share of images that are classified correctly. Of split folders it takes test, or else val."""
+        check_is_fitted(self)
+        images = as_images(images, self._built["channels"])
+        splits = split_images(images, labels)
+        images = splits.get("test") or splits.get("validation") or images
+        expected, predicted = labels_for(images, labels, self.class_names_), self.predict(images)
+        numbers = expected.dtype.kind in "biuf" and predicted.dtype.kind in "biuf"
+        return float(np.mean(expected == predicted if numbers else expected.astype(str) == predicted.astype(str)))
+
+    def _plan(self, samples: int = 1) -> Plan:
+        self._check(self.method)
+        check_count("image_size", self.image_size)
+        return Plan(
+            self.method, classifier_recipe(self.recipe, self._kind, self.epochs, self.method, samples), self.image_size
+        )
+
+    def _samples(self, images: Sequence[Any], start: int) -> Images:
+        size = self._built["size"]
+        if self._profile is None:  # a model from format 1
+            loaded = list(decode(images, size))
+        else:
+            loaded = later_images(images, self._profile, size, self.nodata, self._reading["white"], start)
+            first = images[0] if is_path(images[0]) else f"image {start}"
+            self._profile.warn_if_far(f"The batch from {first} on", some_pixels(loaded))
+        return Images(loaded, np.zeros(len(loaded), int), size=size, **self._scaling)

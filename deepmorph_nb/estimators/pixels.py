@@ -5,166 +5,70 @@
 # %% auto #0
 __all__ = ['PixelClassifier']
 
-# %% ../../nbs/estimators/02_pixels.ipynb #371b638f
+# %% ../../nbs/estimators/02_pixels.ipynb #8996ed28
 import warnings
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
+import torch
+from sklearn.base import ClassifierMixin
 from sklearn.utils.validation import check_is_fitted
+from torch import nn
 
-from .base import Classifier
+from .base import Estimator, Plan, Protocol, classifier_recipe
 from ..files.labels import Labels, Unlabelled, label_source, place_labels
 from ..files.maps import write_windows
-from ..files.raster import Legend, Raster, Window, sides, translate, with_legend
+from ..files.raster import Legend, Raster, restore_legend, translate, with_legend
 from ..files.scenes import open_scene
 from ..inputs.bands import Cube
-from ..inputs.components import Components
-from ..inputs.scenes import cut_patches, later_cube, scene_pairs, training_set
+from ..inputs.components import Components, check_window, cut_windows
+from ..inputs.scenes import later_cube, read_labelled_scenes, scene_pairs
 from ..networks.registry import PIXEL_METHODS
-from ..training import prediction
 from ..training.devices import choose_device
-from ..training.prediction import TILE, block_scores, classify_scene, scene_scores
-from ..training.recipes import WINDOWS
+from deepmorph_nb.training.prediction import (
+    WINDOW_TILE,
+    Scorer,
+    class_blocks,
+    class_map,
+    predict,
+    probability_map,
+    window_scorer,
+)
+from ..training.recipes import WINDOWS, for_window
 
-# %% ../../nbs/estimators/02_pixels.ipynb #b3b922f8
-class _SceneModel(Classifier):
-    _kind, _methods = "pixels", PIXEL_METHODS
-    nodata: float | None
-    variable: str | Sequence[str] | None = None
-    unlabelled: Unlabelled = None
-    class_column: str | None = None
+# %% ../../nbs/estimators/02_pixels.ipynb #e0f82db8
+def _predicted_pairs(
+    network: nn.Module, scene: Cube, labels: Labels, components: Components, window: int, device: torch.device
+) -> Counter[tuple[int, int]]:
+    """How often each label value meets each predicted class index."""
+    pairs: Counter[tuple[int, int]] = Counter()
+    for (rows, columns), values, labelled in labels.blocks():
+        places = np.argwhere(labelled) + (rows.start, columns.start)
+        if len(samples := cut_windows([(scene, places, values[labelled])], components, window)):
+            pairs.update(zip(samples.labels.tolist(), predict(network.to(device), samples, device).tolist()))
+    return pairs
 
-    @property
-    def unlabelled_(self) -> int:
-        """The value that a map holds where the scene has no data: 0, unless that is a class."""
-        return self._reading.get("unlabelled", 0)
 
-    @property
-    def margin_(self) -> int:
-        """How far the model looks: a part of a scene with this many more pixels on each side maps as the whole does."""
-        check_is_fitted(self)
-        return self._built["size"] // 2
-
-    @property
-    def class_colours_(self) -> dict[int, tuple[int, ...]]:
-        """The (red, green, blue) of each label value that the label files gave a colour."""
-        return {value: tuple(colour) for value, *colour in self._reading.get("colours", [])}
-
-    def _legend(self) -> Legend:
-        names = {value: name for value, name in zip(self.classes_.tolist(), self.class_names_) if name != str(value)}
-        return Legend(names, self.class_colours_, self.unlabelled_)
-
-    def _open(self, cube: Any, labels: Any) -> tuple[Raster, Labels]:
-        raster = open_scene(cube, self.variable, "The cube")
-        return raster, place_labels(label_source(labels), raster, self.unlabelled, self.class_column)
-
-    def _inputs(self, cube: Any) -> tuple[Any, Cube, Components, int]:
-        check_is_fitted(self)
-        components, raster = Components(**self._scaling), open_scene(cube, self.variable, "The cube")
-        return (
-            self.network_,
-            later_cube(raster, self._profile, len(components.mean), self.nodata),
-            components,
-            self._built["size"],
+def _as_confusion(pairs: Counter[tuple[int, int]], labels: Labels, legend: Legend, classes: list[int]) -> np.ndarray:
+    """Counts with the model's classes as rows, and a last row for those that it does not know."""
+    own, counts = sorted({value for value, _ in pairs}), np.zeros((len(classes) + 1, len(classes)), int)
+    ours = translate(own, labels.legend.restricted(own), legend, classes)
+    if unknown := [labels.legend.names.get(value, value) for value in own if ours[value] not in classes]:
+        warnings.warn(
+            f"{labels.name} has the classes {unknown}, which the model does not know. Their pixels count as wrong. "
+            "If one of them means that a pixel has no class, set unlabelled to it.",
+            stacklevel=4,
         )
+    for (value, guess), count in pairs.items():
+        counts[classes.index(ours[value]) if ours[value] in classes else -1, guess] += count
+    return counts
 
-# %% ../../nbs/estimators/02_pixels.ipynb #fd6a1e5b
-class _Mapper(_SceneModel):
-    def predict(self, cube: Any, *, tile: int = TILE) -> np.ndarray:
-        """The (H, W) map of label values, `unlabelled_` where `cube` has no data. `tile` affects only memory."""
-        inputs, device = self._inputs(cube), choose_device(self.device)
-        return with_legend(classify_scene(*inputs, self.classes_, device, tile, self.unlabelled_), self._legend())
-
-    def predict_proba(self, cube: Any, *, tile: int = TILE) -> np.ndarray:
-        """(H, W, classes) probabilities in the order of `classes_`, all 0 where `cube` has no data."""
-        inputs = self._inputs(cube)
-        probabilities = np.zeros((*inputs[1].shape[:2], len(self.classes_)), np.float32)
-        for rows, columns, scores in scene_scores(*inputs, choose_device(self.device), tile):
-            probabilities[rows, columns] = scores.softmax(1).numpy()
-        return probabilities
-
-    def predict_to_file(self, cube: Any, path: str | Path, *, tile: int = TILE) -> None:
-        """Writes the map of `cube` to `path`, as a tiled, compressed GeoTIFF with the scene's grid and the classes'
-        legend.
-
-        It works window by window, so the scene may be larger than memory. `path` appears only when it is complete.
-        """
-        inputs = self._inputs(cube)
-
-        def windows() -> Iterator[tuple[Window, np.ndarray]]:
-            for block, tiles in block_scores(*inputs, choose_device(self.device), tile):
-                labels = np.full(sides(block), self.unlabelled_)
-                for rows, columns, scores in tiles:
-                    labels[rows - block[0].start, columns - block[1].start] = self.classes_[scores.argmax(1).numpy()]
-                yield block, labels
-
-        write_windows(path, windows(), inputs[1].raster, self._legend(), int(self.classes_.max()))
-
-# %% ../../nbs/estimators/02_pixels.ipynb #57e8d402
-class _Scorer(_Mapper):
-    def _tally(self, cube: Any, labels: Any) -> tuple[int, int]:
-        """How many labelled pixels with data are classified correctly, and how many there are."""
-        raster, placed = self._open(cube, labels)
-        (network, scene, components, window), device = self._inputs(raster), choose_device(self.device)
-        pairs: Counter[tuple[int, int]] = Counter()
-        for (rows, columns), values, labelled in placed.blocks():
-            places = np.argwhere(labelled) + (rows.start, columns.start)
-            if len(samples := cut_patches([(scene, places, values[labelled])], components, window)):
-                predicted = self.classes_[prediction.predict(network.to(device), samples, device)]
-                pairs.update(zip(samples.labels.tolist(), predicted.tolist()))
-        own, known = sorted({value for value, _ in pairs}), self.classes_.tolist()
-        ours = translate(own, placed.legend.restricted(own), self._legend(), known)
-        if unknown := [placed.legend.names.get(value, value) for value in own if ours[value] not in known]:
-            warnings.warn(
-                f"{placed.name} has the classes {unknown}, which the model does not know. Their pixels count as wrong. "
-                "If one of them means that a pixel has no class, set unlabelled to it.",
-                stacklevel=3,
-            )
-        return sum(count for (value, guess), count in pairs.items() if ours[value] == guess), pairs.total()
-
-    def score(self, cube: Any, labels: Any) -> float:
-        """The share of labelled pixels with data that are classified correctly, from 0 to 1. Takes what `fit` takes."""
-        check_is_fitted(self)
-        right, counted = np.sum([self._tally(*pair) for pair in scene_pairs(cube, labels)], 0)
-        if not counted:
-            raise ValueError(
-                "No pixel has both a label and data, so there is nothing to score. Check unlabelled and nodata."
-            )
-        return float(right / counted)
-
-# %% ../../nbs/estimators/02_pixels.ipynb #2779c843
-class _Fitter(_Scorer):
-    window: int | None
-    components: int
-
-    def _method(self) -> str:
-        return {"auto": "dense_profile" if self.recipe == "modern" else "deepmorphnet"}.get(self.method, self.method)
-
-    def fit(self, cube: Any, labels: Any, class_names: Mapping[int, str] | None = None) -> Self:
-        """Trains on the labelled pixels of one scene, or of a list of scenes with a list of labels.
-
-        Args:
-            cube: (H, W, bands) as a path, a list of band files, or an array of NumPy, xarray, Spectral Python or PIL.
-            labels: Whole numbers (H, W), a painted mask, or polygons and points, as a path, array or GeoDataFrame.
-                Georeferenced labels are placed by their own grid.
-            class_names: Names by label value, beyond those in the label files.
-        """
-        self._recipe()
-        scenes = [self._open(*pair) for pair in scene_pairs(cube, labels)]
-        window = WINDOWS[self.recipe] if self.window is None else self.window
-        data = training_set(scenes, self.nodata, self.components, window, self.seed)
-        names = data.legend.names | dict(class_names or {})
-        self._train(data.samples, None, data.classes, [str(names.get(value, value)) for value in data.classes.tolist()])
-        colours = [[value, *colour] for value, colour in data.legend.colours.items()]
-        self._scaling, self._profile = vars(data.components), data.profile
-        self._reading = {"unlabelled": data.legend.unlabelled, "colours": colours}
-        return self
-
-# %% ../../nbs/estimators/02_pixels.ipynb #9b3d602b
-class PixelClassifier(_Fitter):
+# %% ../../nbs/estimators/02_pixels.ipynb #d62e9867
+class PixelClassifier(ClassifierMixin, Estimator):
     """Classifies each pixel of a scene (H, W, bands) from the window of principal components around it.
 
     Args:
@@ -188,6 +92,12 @@ class PixelClassifier(_Fitter):
         (6, 6)
     """
 
+    _kind, _methods = "pixels", PIXEL_METHODS
+    # A model that was pickled before these arguments existed lacks them.
+    variable: str | Sequence[str] | None = None
+    unlabelled: Unlabelled = None
+    class_column: str | None = None
+
     def __init__(
         self,
         method: str = "auto",
@@ -208,3 +118,100 @@ class PixelClassifier(_Fitter):
         self.method, self.recipe, self.epochs, self.seed, self.device = method, recipe, epochs, seed, device
         self.window, self.components, self.nodata, self.variable = window, components, nodata, variable
         self.unlabelled, self.class_column = unlabelled, class_column
+
+    def fit(
+        self, cube: Any, labels: Any, class_names: Mapping[int, str] | None = None, *, _protocol: Protocol | None = None
+    ) -> Self:
+        """Trains on the labelled pixels of one scene, or of a list of scenes with a list of labels.
+
+        Args:
+            cube: (H, W, bands) as a path, a list of band files, or an array of NumPy, xarray, Spectral Python or PIL.
+            labels: Whole numbers (H, W), a painted mask, or polygons and points, as a path, array or GeoDataFrame.
+                Georeferenced labels are placed by their own grid.
+            class_names: Names by label value, beyond those in the label files.
+        """
+        window, protocol = self._plan().size, _protocol or Protocol()
+        scenes = [self._open(*pair) for pair in scene_pairs(cube, labels)]
+        components = Components(**protocol.scaling) if protocol.scaling else self.components
+        data = read_labelled_scenes(scenes, self.nodata, components, window, self.seed, protocol.classes)
+        names = dict(zip(data.classes.tolist(), data.class_names)) | dict(class_names or {})
+        return self._train(replace(data, class_names=[str(names[value]) for value in data.classes.tolist()]), protocol)
+
+    def predict(self, cube: Any, *, tile: int = WINDOW_TILE) -> np.ndarray:
+        """The (H, W) map of label values, `unlabelled_` where `cube` has no data. `tile` affects only memory."""
+        scene = self._scene(cube)
+        return with_legend(class_map(scene, self._scorer(scene), self._values(), tile), self._legend())
+
+    def predict_proba(self, cube: Any, *, tile: int = WINDOW_TILE) -> np.ndarray:
+        """(H, W, classes) probabilities in the order of `classes_`, all 0 where `cube` has no data."""
+        scene = self._scene(cube)
+        return probability_map(scene, self._scorer(scene), len(self.classes_), tile)
+
+    def predict_to_file(self, cube: Any, path: str | Path, *, tile: int = WINDOW_TILE) -> None:
+        """Writes the map of `cube` to `path`, as a tiled, compressed GeoTIFF with the scene's grid and the legend.
+
+        It works window by window, so the scene may be larger than memory. `path` appears only when it is complete.
+        """
+        scene, values = self._scene(cube), self._values()
+        parts = ((block, values[indices]) for block, indices in class_blocks(scene, self._scorer(scene), tile))
+        write_windows(path, parts, scene.raster, self._legend(), int(self.classes_.max()))
+
+    def score(self, cube: Any, labels: Any) -> float:
+        """The share of labelled pixels with data that are classified correctly, from 0 to 1. Takes what `fit` takes."""
+        check_is_fitted(self)
+        counts = np.sum([self._confusion(*pair) for pair in scene_pairs(cube, labels)], 0)
+        if not counts.any():
+            raise ValueError(
+                "No pixel has both a label and data, so there is nothing to score. Check unlabelled and nodata."
+            )
+        return float(counts.trace() / counts.sum())
+
+    @property
+    def unlabelled_(self) -> int:
+        """The value that a map holds where the scene has no data: 0, unless that is a class."""
+        return self._reading.get("unlabelled", 0)
+
+    @property
+    def margin_(self) -> int:
+        """How far the model looks: a part of a scene with this many more pixels on each side maps as the whole does."""
+        check_is_fitted(self)
+        return self._built["size"] // 2
+
+    @property
+    def class_colours_(self) -> dict[int, tuple[int, ...]]:
+        """The (red, green, blue) of each label value that the label files gave a colour."""
+        return self._legend().colours
+
+    def _plan(self, samples: int = 1) -> Plan:
+        usual = "dense_profile" if self.recipe == "modern" else "deepmorphnet"
+        self._check(method := usual if self.method == "auto" else self.method)
+        recipe = classifier_recipe(self.recipe, self._kind, self.epochs, method, samples)
+        check_window(window := WINDOWS[self.recipe] if self.window is None else self.window)
+        return Plan(method, for_window(recipe, window), window)
+
+    def _open(self, cube: Any, labels: Any) -> tuple[Raster, Labels]:
+        raster = open_scene(cube, self.variable, "The cube")
+        return raster, place_labels(label_source(labels), raster, self.unlabelled, self.class_column)
+
+    def _scene(self, cube: Any) -> Cube:
+        check_is_fitted(self)
+        raster = open_scene(cube, self.variable, "The cube")
+        return later_cube(raster, self._profile, len(self._scaling["mean"]), self.nodata)
+
+    def _scorer(self, scene: Cube) -> Scorer:
+        return window_scorer(
+            self.network_, scene, Components(**self._scaling), self._built["size"], choose_device(self.device)
+        )
+
+    def _confusion(self, cube: Any, labels: Any) -> np.ndarray:
+        raster, placed = self._open(cube, labels)
+        how = Components(**self._scaling), self._built["size"], choose_device(self.device)
+        pairs = _predicted_pairs(self.network_, self._scene(raster), placed, *how)
+        return _as_confusion(pairs, placed, self._legend(), self.classes_.tolist())
+
+    def _legend(self) -> Legend:
+        return restore_legend(self._reading, self.classes_, self.class_names_)
+
+    def _values(self) -> np.ndarray:
+        """What to write for each class, and last for a pixel without data."""
+        return np.array([*self.classes_, self.unlabelled_], self.classes_.dtype)

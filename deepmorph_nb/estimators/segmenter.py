@@ -5,214 +5,63 @@
 # %% auto #0
 __all__ = ['Segmenter']
 
-# %% ../../nbs/estimators/04_segmenter.ipynb #8506bc14
+# %% ../../nbs/estimators/04_segmenter.ipynb #e499205b
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import replace
-from numbers import Real
 from pathlib import Path
 from typing import Any, Self, cast
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
-from torch import Tensor
 
 from ..checks import check_choice, check_count
-from .base import Stored
+from .base import Estimator, Plan, Protocol
 from ..files.folders import as_images, is_folder, pair_up
 from ..files.labels import Unlabelled
 from ..files.maps import write_windows
-from ..files.masks import class_indices, read_mask
-from ..files.raster import Legend, Window, with_legend
+from ..files.masks import Key, Mask, class_indices, read_mask
+from ..files.raster import Legend, restore_legend, with_legend
 from ..inputs.bands import Cube
-from ..inputs.components import has_data
-from ..inputs.images import later_image, read_training_set, standardised
+from ..inputs.images import later_image, read_masked_images
 from ..networks.dense import spread_footprints
-from ..networks.registry import SEGMENTATION_METHODS, build
+from ..networks.registry import SEGMENTATION_METHODS
 from ..progress import progress_bar
 from ..training.devices import choose_device
-from ..training.prediction import DENSE_TILE, dense_scores
+from ..training.prediction import DENSE_TILE, Scorer, class_blocks, class_map, dense_scorer, probability_map
 from ..training.recipes import SEGMENTATION, segmentation_recipe
 from ..training.scores import confusion, mean_iou
-from ..training.segmentation import fit_segmenter
 
-# %% ../../nbs/estimators/04_segmenter.ipynb #79a67111
-class _Fitted(Stored):
-    _kind, _methods, _blank = "masks", SEGMENTATION_METHODS, SEGMENTATION
-    nodata: float | None
-    device: str
+# %% ../../nbs/estimators/04_segmenter.ipynb #84676ac1
+def _for_each(predict: Callable[[Any, int], np.ndarray], images: Any) -> Any:
+    if not (isinstance(images, list | tuple) or is_folder(images) or len(getattr(images, "shape", ())) == 4):
+        return predict(images, 0)
+    return [predict(image, index) for index, image in enumerate(progress_bar(as_images(images), "Predicting"))]
 
-    @property
-    def margin_(self) -> int:
-        """How far the model looks. A tile with this many more pixels on each side maps as in the whole image."""
-        check_is_fitted(self)
-        return cast(int, self.network_.margin)
+# %% ../../nbs/estimators/04_segmenter.ipynb #ae153fad
+def _true_indices(mask: Mask, keys: list[Key], classes: np.ndarray) -> tuple[np.ndarray, set[Key]]:
+    """The mask as the model's class indices, and the keys in it that the model does not know."""
+    known: dict[Key, Key] = dict(zip(map(int, classes), keys)) | dict(zip(keys, keys))
+    return class_indices(mask._replace(keys=[known.get(key, key) for key in mask.keys]), keys), set(mask.keys) - set(
+        known
+    )
 
-    @property
-    def unlabelled_(self) -> int:
-        """The value that a predicted mask holds where the image has no data."""
-        return self._reading["unlabelled"]
 
-    def footprints(self) -> list[np.ndarray]:
-        """The learned shapes as boolean masks, block by block, each at its true size and ready for scikit-image."""
-        check_is_fitted(self)
-        return [mask for masks in spread_footprints(self.network_) for mask in masks]
-
-    def _values(self) -> np.ndarray:
-        """What to write for each class, and last for a pixel without data."""
-        values = [*self.classes_.tolist(), self.unlabelled_]
-        return np.array(
-            values, bool if self.classes_.dtype == bool and not values[-1] else np.min_scalar_type(int(max(values)))
+def _checked_iou(counts: np.ndarray, keys: list[Key], strangers: set[Key], background: int | None) -> float:
+    if not counts.any():
+        raise ValueError(
+            "No pixel has both a class and data, so there is nothing to score. Check unlabelled and nodata."
         )
-
-    def _legend(self) -> Legend:
-        names = {
-            int(value): name for value, name in zip(self.classes_.tolist(), self.class_names_) if name != str(value)
-        }
-        return Legend(names, {value: tuple(colour) for value, *colour in self._reading["colours"]}, self.unlabelled_)
-
-    def _open(self, image: Any, index: int = 0) -> Cube:
-        check_is_fitted(self)
-        assert self._profile is not None
-        return later_image(image, index, self._profile, self.nodata, self._reading["white"])
-
-    def _tiles(self, cube: Cube, tile: int) -> Iterator[tuple[Window, Tensor, np.ndarray]]:
-        """Each tile that has data, its scores, and which of its pixels have data."""
-
-        def read(window: Window) -> Tensor | None:
-            values = cube[window]
-            return standardised(values.transpose(2, 0, 1), **self._scaling) if has_data(values).any() else None
-
-        for window, scores in dense_scores(self.network_, cube.shape, read, choose_device(self.device), tile):
-            yield window, scores, has_data(cube[window])
-
-# %% ../../nbs/estimators/04_segmenter.ipynb #54f262d7
-class _Predictor(_Fitted):
-    def _for_each(self, one: Any, images: Any, tile: int) -> Any:
-        if not (isinstance(images, list | tuple) or is_folder(images) or len(getattr(images, "shape", ())) == 4):
-            return one(self._open(images), tile)
-        return [
-            one(self._open(image, index), tile)
-            for index, image in enumerate(progress_bar(as_images(images), "Predicting"))
-        ]
-
-    def _parts(self, cube: Cube, tile: int) -> Iterator[tuple[Window, np.ndarray]]:
-        for window, scores, present in self._tiles(cube, tile):
-            yield window, np.where(present, scores.max(0).indices.numpy(), -1)
-
-    def _mask(self, cube: Cube, tile: int) -> np.ndarray:
-        values = self._values()
-        mask = np.full(cube.shape[:2], values[-1])
-        for window, indices in self._parts(cube, tile):
-            mask[window] = values[indices]
-        return with_legend(mask, self._legend())
-
-    def _probabilities(self, cube: Cube, tile: int) -> np.ndarray:
-        probabilities = np.zeros((*cube.shape[:2], len(self.classes_)), np.float32)
-        for window, scores, present in self._tiles(cube, tile):
-            probabilities[window] = scores.softmax(0).movedim(0, -1).numpy() * present[..., None]
-        return probabilities
-
-    def predict(self, image: Any, *, tile: int = DENSE_TILE) -> Any:
-        """The (H, W) mask in the training masks' values, or a list of them. `tile` affects only memory."""
-        return self._for_each(self._mask, image, tile)
-
-    def predict_proba(self, image: Any, *, tile: int = DENSE_TILE) -> Any:
-        """(H, W, classes) probabilities in the order of `classes_`, all 0 where there is no data, or a list of them."""
-        return self._for_each(self._probabilities, image, tile)
-
-    def predict_to_file(self, image: Any, path: str | Path, *, tile: int = DENSE_TILE) -> None:
-        """Writes the mask of one image to `path`, as a tiled, compressed GeoTIFF on the image's grid.
-
-        It works window by window, so the image may be larger than memory. `path` appears only when it is complete.
-        """
-        cube, values, legend = self._open(image), self._values(), self._legend()
-        if Path(path).suffix.lower() in (".png", ".jpg", ".jpeg"):
-            raise ValueError(f"predict_to_file writes a GeoTIFF, so {path} would be misnamed. End it with .tif.")
-        legend = replace(legend, unlabelled=-1) if self.unlabelled_ in self.classes_ else legend
-        parts = ((window, values[indices]) for window, indices in self._parts(cube, tile))
-        write_windows(path, parts, cube.raster, legend, int(values.max()))
-
-# %% ../../nbs/estimators/04_segmenter.ipynb #4342ee47
-class _Scorer(_Predictor):
-    unlabelled: Unlabelled
-    class_column: str | None
-
-    def score(self, images: Any, masks: Any) -> float:
-        """The mean IoU, from 0 to 1, of the classes other than 0, pooled over all pixels. Takes what `fit` takes."""
-        check_is_fitted(self)
-        keys = [tuple(key) if isinstance(key, list) else key for key in self._reading["keys"]]
-        known = dict(zip(keys, range(len(keys))))
-        known = {int(value): index for index, value in enumerate(self.classes_)} | known
-        counts, strangers = np.zeros((len(keys) + 1,) * 2, int), set()
-        for index, (image, source) in enumerate(progress_bar(pair_up(images, masks), "Scoring")):
-            cube = self._open(image, index)
-            mask = read_mask(source, cube.raster, self.unlabelled, self.class_column)
-            truth = class_indices(
-                mask._replace(keys=[keys[known[key]] if key in known else key for key in mask.keys]), keys
-            )
-            strangers |= set(mask.keys) - set(known)
-            for window, predicted in self._parts(cube, DENSE_TILE):
-                counts += confusion(np.where(predicted < 0, -1, truth[window]), predicted, len(counts))
-        if not counts.any():
-            raise ValueError(
-                "No pixel has both a class and data, so there is nothing to score. Check unlabelled and nodata."
-            )
-        if strangers:
-            warnings.warn(
-                f"The masks hold {sorted(strangers, key=str)}, but the model knows only {keys}. "
-                "Those pixels count as wrong.",
-                stacklevel=2,
-            )
-        return mean_iou(counts, known.get(0))
-
-# %% ../../nbs/estimators/04_segmenter.ipynb #3e19c05b
-class _Fitter(_Scorer):
-    method: str
-    epochs: int | None
-    augment: bool
-    seed: int
-
-    def fit(self, images: Any, masks: Any) -> Self:
-        """Trains on images with masks.
-
-        Args:
-            images: A folder, a sequence of paths or (H, W, bands) arrays of any sizes, or one image.
-            masks: Their masks, in a folder under matching names or in the same order. Each holds whole numbers,
-                booleans, painted colours or polygons. Every pixel is labelled, and 0 is the background.
-        """
-        check_choice("method", self.method, SEGMENTATION_METHODS)
-        check_choice("augment", self.augment, (True, False))
-        check_count("seed", self.seed, least=0)
-        recipe = segmentation_recipe(self.method, self.epochs).changed(augment=self.augment)
-        device = choose_device(self.device)
-        data, reading = read_training_set(pair_up(images, masks), self.nodata, self.unlabelled, self.class_column)
-        network = build(
-            SEGMENTATION_METHODS[self.method], len(reading.keys), len(data.mean), recipe.side, recipe.design, self.seed
+    if strangers:
+        warnings.warn(
+            f"The masks hold {sorted(strangers, key=str)}, but the model knows only {keys}. "
+            "Those pixels count as wrong.",
+            stacklevel=3,
         )
-        progress = fit_segmenter(network, data, recipe, self.seed, device)
-        if progress.diverged:
-            raise RuntimeError("Training diverged: the loss is no longer finite. Check nodata, or try another seed.")
-        self.network_, self.history_, self.classes_ = network.eval(), progress.history, reading.classes
-        self.class_names_ = [reading.legend.names.get(value, str(value)) for value in reading.classes.tolist()]
-        self._built = {
-            "method": self.method,
-            "channels": len(data.mean),
-            "size": recipe.side,
-            "settings": recipe.settings(),
-        }
-        self._scaling, self._profile = {"mean": data.mean, "scale": data.scale}, reading.profile
-        blank: Any = self.unlabelled if isinstance(self.unlabelled, Real) else 0
-        self._reading = {
-            "white": reading.white,
-            "keys": reading.keys,
-            "unlabelled": int(blank) if 0 <= blank < 2**32 else 0,
-        }
-        self._reading["colours"] = [[value, *colour] for value, colour in reading.legend.colours.items()]
-        return self
+    return mean_iou(counts, background)
 
-# %% ../../nbs/estimators/04_segmenter.ipynb #546db866
-class Segmenter(_Fitter):
+# %% ../../nbs/estimators/04_segmenter.ipynb #ddc72d81
+class Segmenter(Estimator):
     """Learns to draw masks from examples, with a small network of learned footprints.
 
     Args:
@@ -233,6 +82,8 @@ class Segmenter(_Fitter):
         ((8, 8), [0, 255])
     """
 
+    _kind, _methods, _blank = "masks", SEGMENTATION_METHODS, SEGMENTATION
+
     def __init__(
         self,
         method: str = "dense_morphnet",
@@ -249,3 +100,100 @@ class Segmenter(_Fitter):
         self._reject(unknown)
         self.method, self.epochs, self.augment, self.seed, self.device = method, epochs, augment, seed, device
         self.nodata, self.unlabelled, self.class_column = nodata, unlabelled, class_column
+
+    def fit(self, images: Any, masks: Any, *, _protocol: Protocol | None = None) -> Self:
+        """Trains on images with masks.
+
+        Args:
+            images: A folder, a sequence of paths or (H, W, bands) arrays of any sizes, or one image.
+            masks: Their masks, in a folder under matching names or in the same order. Each holds whole numbers,
+                booleans, painted colours or polygons. Every pixel is labelled, and 0 is the background.
+        """
+        self._plan()
+        protocol, pairs = _protocol or Protocol(), pair_up(images, masks)
+        data = read_masked_images(pairs, self.nodata, self.unlabelled, self.class_column, protocol.scaling)
+        return self._train(data, protocol)
+
+    def predict(self, image: Any, *, tile: int = DENSE_TILE) -> Any:
+        """The (H, W) mask in the training masks' values, or a list of them. `tile` affects only memory."""
+
+        def mask(image: Any, index: int) -> np.ndarray:
+            cube, scorer, side = self._open(image, index, tile)
+            return with_legend(class_map(cube, scorer, self._values(), side), self._legend())
+
+        return _for_each(mask, image)
+
+    def predict_proba(self, image: Any, *, tile: int = DENSE_TILE) -> Any:
+        """(H, W, classes) probabilities in the order of `classes_`, all 0 where there is no data, or a list of them."""
+
+        def probabilities(image: Any, index: int) -> np.ndarray:
+            cube, scorer, side = self._open(image, index, tile)
+            return probability_map(cube, scorer, len(self.classes_), side)
+
+        return _for_each(probabilities, image)
+
+    def predict_to_file(self, image: Any, path: str | Path, *, tile: int = DENSE_TILE) -> None:
+        """Writes the mask of one image to `path`, as a tiled, compressed GeoTIFF on the image's grid.
+
+        It works window by window, so the image may be larger than memory. `path` appears only when it is complete.
+        """
+        (cube, scorer, side), values, legend = self._open(image, 0, tile), self._values(), self._legend()
+        if Path(path).suffix.lower() in (".png", ".jpg", ".jpeg"):
+            raise ValueError(f"predict_to_file writes a GeoTIFF, so {path} would be misnamed. End it with .tif.")
+        legend = replace(legend, unlabelled=-1) if self.unlabelled_ in self.classes_ else legend
+        parts = ((block, values[indices]) for block, indices in class_blocks(cube, scorer, side))
+        write_windows(path, parts, cube.raster, legend, int(values.max()))
+
+    def score(self, images: Any, masks: Any) -> float:
+        """The mean IoU, from 0 to 1, of the classes other than 0, pooled over all pixels. Takes what `fit` takes."""
+        check_is_fitted(self)
+        keys = [tuple(key) if isinstance(key, list) else key for key in self._reading["keys"]]
+        counts, strangers = np.zeros((len(keys) + 1,) * 2, int), set[Key]()
+        for index, (image, source) in enumerate(progress_bar(pair_up(images, masks), "Scoring")):
+            cube, scorer, side = self._open(image, index, DENSE_TILE)
+            mask = read_mask(source, cube.raster, self.unlabelled, self.class_column)
+            truth, unknown = _true_indices(mask, keys, self.classes_)
+            strangers |= unknown
+            for block, predicted in class_blocks(cube, scorer, side):
+                counts += confusion(np.where(predicted < 0, -1, truth[block]), predicted, len(counts))
+        return _checked_iou(counts, keys, strangers, None if self.classes_[0] else 0)
+
+    def footprints(self) -> list[np.ndarray]:
+        """The learned shapes as boolean masks, block by block, each at its true size and ready for scikit-image."""
+        check_is_fitted(self)
+        return [mask for masks in spread_footprints(self.network_) for mask in masks]
+
+    @property
+    def margin_(self) -> int:
+        """How far the model looks. A tile with this many more pixels on each side maps as in the whole image."""
+        check_is_fitted(self)
+        return cast(int, self.network_.margin)
+
+    @property
+    def unlabelled_(self) -> int:
+        """The value that a predicted mask holds where the image has no data."""
+        return self._reading["unlabelled"]
+
+    def _plan(self, samples: int = 1) -> Plan:
+        self._check(self.method)
+        check_choice("augment", self.augment, (True, False))
+        return Plan(self.method, segmentation_recipe(self.method, self.epochs).changed(augment=self.augment))
+
+    def _open(self, image: Any, index: int, tile: int) -> tuple[Cube, Scorer, int]:
+        """The image, its scorer, and `tile` rounded up to the grid of a network that pools."""
+        check_is_fitted(self)
+        check_count("tile", tile)
+        assert self._profile is not None
+        cube = later_image(image, index, self._profile, self.nodata, self._reading["white"])
+        scorer = dense_scorer(self.network_, cube, device=choose_device(self.device), **self._scaling)
+        return cube, scorer, tile + -tile % getattr(self.network_, "grid", 1)
+
+    def _legend(self) -> Legend:
+        return restore_legend(self._reading, self.classes_, self.class_names_)
+
+    def _values(self) -> np.ndarray:
+        """What to write for each class, and last for a pixel without data."""
+        values = [*self.classes_.tolist(), self.unlabelled_]
+        return np.array(
+            values, bool if self.classes_.dtype == bool and not values[-1] else np.min_scalar_type(int(max(values)))
+        )

@@ -4,28 +4,29 @@
 
 # %% auto #0
 __all__ = ['draw_opening', 'draw_feature_maps', 'draw_convergence', 'draw_predictions', 'draw_confusion', 'draw_gaps',
-           'draw_ladder', 'made_up_sky', 'draw_growth']
+           'made_up_sky', 'draw_growth']
 
-# %% ../../nbs/plots/04_results.ipynb #486dab11
-from collections.abc import Mapping, Sequence
+# %% ../../nbs/plots/04_results.ipynb #3eae0254
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import seaborn
 from matplotlib import pyplot as plt
 from matplotlib.figure import Figure
 from scipy import ndimage
 
 from ..experiments.comparisons import paired_difference, rivals
-from ..experiments.runs import Record, footprint_history
+from ..experiments.records import Record
+from ..experiments.runs import footprint_history
 from ..experiments.tables import groups, label, protocol, title
 from ..files.labels import read_labels
+from ..files.scenes import read_scene
 from ..operators.morphology import dilation, opening, white_tophat
 from .data import draw_maps
-from .panels import draw_picture, new_figure, plain, show_grid
+from .panels import draw_footprint, draw_picture, new_figure, plain, show_grid
 
-# %% ../../nbs/plots/04_results.ipynb #364d229d
+# %% ../../nbs/plots/04_results.ipynb #46cdff4a
 def _first_with(records: Sequence[Record], name: str) -> list[tuple[Record, Path]]:
     having = groups(record for record in records if (record["folder"] / name).exists())
     firsts = [min(group, key=lambda record: (record["seed"], record["fold"] or 0)) for group in having]
@@ -50,14 +51,18 @@ def draw_opening(records: Sequence[Record]) -> Figure | None:
 
 
 def draw_feature_maps(records: Sequence[Record]) -> Figure | None:
-    """Figure 10: a feature map of each layer, for each network."""
+    """Figure 10: the input and a feature map of each layer, for each network."""
     rows = {}
     for record, path in _first_with(records, "feature_maps.npz"):
         with np.load(path) as stored:
-            rows[label(record)] = {name: stored[name] for name in stored if name != "format"}
+            maps = {name: stored[name] for name in stored if name != "format"}
+        image = read_scene(shown) if (shown := path.with_name("input.png")).exists() else None
+        rows[label(record)] = {"input": np.full((1, 1, 3), 0.92) if image is None else image, **maps}
     if not rows:
         return None
     figure = show_grid(rows, size=1.7)
+    for axes in (axes for axes in figure.axes if axes.get_title() == "input" and axes.images[0].get_size() == (1, 1)):
+        axes.text(0, 0, "a test image,\nshown when you\nrun 35_aerial", ha="center", va="center", fontsize=9)
     figure.suptitle(plain(f"{title(record['dataset'])}, each layer's most varied map: {protocol(record)}"))
     return figure
 
@@ -134,29 +139,7 @@ def draw_gaps(records: Sequence[Record], ours: str, theirs: str) -> Figure | Non
     axes.set_xlabel(f"{label(a[0])} minus {label(b[0])} (points)")
     return figure
 
-# %% ../../nbs/plots/04_results.ipynb #cab10b6e
-def draw_ladder(table: pd.DataFrame, printed: Mapping[str, float], heading: str) -> Figure:
-    """A `ladder_table`, with the paper's accuracy for each network in `printed` as a line."""
-    figure, ((axes,),) = new_figure(1, 1, 9, 3.8)
-    for number, network in enumerate(table.columns.unique(0)):
-        best, last = table[network].to_numpy().T
-        rows, colour = np.arange(len(table)) + 0.24 * number - 0.12, f"C{number}"
-        axes.hlines(rows, last, best, colour)
-        axes.plot(best, rows, "o", color=colour, label=f"{network}, best epoch")
-        axes.plot(last, rows, "|", color=colour, markersize=9, label="mean of the last ten")
-        if network in printed:
-            axes.axvline(printed[network], color=colour, linestyle=":", label="the paper's test accuracy")
-    axes.set(
-        yticks=range(len(table)),
-        yticklabels=table.index,
-        ylim=(len(table) - 0.5, -0.5),
-        xlabel="validation accuracy (%)",
-    )
-    axes.set_title(plain(heading))
-    figure.legend(loc="outside right center", frameon=False)
-    return figure
-
-# %% ../../nbs/plots/04_results.ipynb #ca2389c7
+# %% ../../nbs/plots/04_results.ipynb #184c3130
 def made_up_sky() -> np.ndarray:
     """(60, 110), in about the units of a standardised image."""
     rows, columns = np.indices((60, 110))
@@ -173,13 +156,13 @@ def draw_growth(record: Record, shown: int = 6) -> Figure:
     figure = plt.figure(figsize=(9, 4.2), dpi=80, layout="constrained")
     top, bottom = figure.subfigures(2, squeeze=False)[:, 0]
     for axes, step in zip(top.subplots(1, len(steps), squeeze=False).flat, steps):
-        draw_picture(axes, last := history[step], f"step {step:,}")
+        draw_footprint(axes, last := history[step], f"step {step:,}")
     top.suptitle(plain(f"One footprint, learned from {title(record['dataset'])}'s masks"))
     pictures = {
-        "a made-up sky": sky,
-        "top-hat by a square": white_tophat(sky, np.ones_like(last), mode="nearest") > record["threshold"],
-        "with the learned footprint": sky - dilation(sky, last, mode="nearest") > record["threshold"],
+        "a made-up sky with two targets": sky,
+        "top-hat by a square: the wire too": white_tophat(sky, np.ones_like(last), mode="nearest"),
+        "above the learned footprint: the targets": sky - dilation(sky, last, mode="nearest"),
     }
     for axes, (name, picture) in zip(bottom.subplots(1, 3), pictures.items()):
-        draw_picture(axes, picture, name)
+        draw_picture(axes, picture, name, limits=(0, sky.max() * 0.8))
     return figure

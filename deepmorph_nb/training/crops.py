@@ -4,9 +4,9 @@
 
 # %% auto #0
 __all__ = ['Crop', 'CELL', 'SEARCH_SIDE', 'MISTAKES', 'turned', 'lightings', 'relit', 'with_strip', 'class_anchors',
-           'find_mistakes', 'Pools', 'batches']
+           'find_mistakes', 'Anchors', 'batches']
 
-# %% ../../nbs/training/06_crops.ipynb #63337190
+# %% ../../nbs/training/06_crops.ipynb #aff1235b
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -16,7 +16,7 @@ import torch.nn.functional as F
 from scipy import ndimage
 from torch import Tensor, nn
 
-from ..inputs.images import MaskedImages
+from ..inputs.samples import MaskedImages
 from ..operators.probes import gradient
 from .recipes import SegmentationRecipe
 
@@ -119,7 +119,7 @@ def find_mistakes(model: nn.Module, data: MaskedImages, places: np.ndarray, devi
         sorted((place for place in found if found[place] > -np.inf), key=found.__getitem__)[-MISTAKES:], int
     ).reshape(-1, 3)
 
-# %% ../../nbs/training/06_crops.ipynb #7d03cc92
+# %% ../../nbs/training/06_crops.ipynb #daff33cf
 def _crop(data: MaskedImages, anchor: np.ndarray, side: int, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
     mask = data.masks[anchor[0]]
     corner = anchor[1:] - side // 2 + rng.integers(-(side // 3), side // 3 + 1, 2)
@@ -131,7 +131,7 @@ def _crop(data: MaskedImages, anchor: np.ndarray, side: int, rng: np.random.Gene
     return x, y
 
 
-class Pools(NamedTuple):
+class Anchors(NamedTuple):
     """What batches are drawn from."""
 
     rare: list[np.ndarray]  # the anchors of each rare class
@@ -141,21 +141,21 @@ class Pools(NamedTuple):
 
 
 def batches(
-    data: MaskedImages, pools: Pools, recipe: SegmentationRecipe, augment: bool, rng: np.random.Generator
+    data: MaskedImages, sources: Anchors, recipe: SegmentationRecipe, augment: bool, rng: np.random.Generator
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """An epoch of inputs and masks."""
     side = min(recipe.side, max(2, *(max(mask.shape) for mask in data.masks)))
 
     def draw(pool: np.ndarray) -> Crop:
         x, y = _crop(data, anchor := pool[rng.integers(len(pool))], side, rng)
-        return turned((relit(x, pools.lights, anchor[0], recipe, rng), y), recipe.turns, rng) if augment else (x, y)
+        return turned((relit(x, sources.lights, anchor[0], recipe, rng), y), recipe.turns, rng) if augment else (x, y)
 
     for _ in range(recipe.steps):
         crops = []
         for share in (np.arange(recipe.batch_size) + 0.5) / recipe.batch_size:
-            is_hard = len(pools.hard) and share < recipe.rare_share + recipe.hard_share
-            other = pools.hard if is_hard else pools.anywhere
-            crop = draw(pools.rare[rng.integers(len(pools.rare))] if share < recipe.rare_share else other)
+            is_hard = len(sources.hard) and share < recipe.rare_share + recipe.hard_share
+            other = sources.hard if is_hard else sources.anywhere
+            crop = draw(sources.rare[rng.integers(len(sources.rare))] if share < recipe.rare_share else other)
             has_strip = augment and rng.random() < recipe.strips
-            crops.append(with_strip(crop, draw(pools.anywhere), rng) if has_strip else crop)
+            crops.append(with_strip(crop, draw(sources.anywhere), rng) if has_strip else crop)
         yield torch.stack([x for x, _ in crops]), torch.stack([y for _, y in crops])

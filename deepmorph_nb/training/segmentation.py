@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['segmentation_loss', 'fit_segmenter']
 
-# %% ../../nbs/training/07_segmentation.ipynb #e1fbc55e
+# %% ../../nbs/training/07_segmentation.ipynb #606ace92
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -14,10 +14,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from ..inputs.images import MaskedImages
+from ..inputs.samples import MaskedImages
 from . import devices
-from .crops import SEARCH_SIDE, Pools, batches, class_anchors, find_mistakes, lightings
-from .loop import Course, Progress, drive, set_rates
+from .crops import SEARCH_SIDE, Anchors, batches, class_anchors, find_mistakes, lightings
+from .loop import Progress, set_rates, train
 from .recipes import SegmentationRecipe
 
 # %% ../../nbs/training/07_segmentation.ipynb #dbe3ac57
@@ -55,7 +55,7 @@ def _step(model: nn.Module, optimizer: torch.optim.Optimizer, x: Tensor, masks: 
     optimizer.step()
     return devices.mean_over_processes(loss.detach())
 
-# %% ../../nbs/training/07_segmentation.ipynb #19830919
+# %% ../../nbs/training/07_segmentation.ipynb #470375fa
 def fit_segmenter(
     model: nn.Module,
     data: MaskedImages,
@@ -76,10 +76,10 @@ def fit_segmenter(
     def epoch(shared: nn.Module, optimizer: torch.optim.Optimizer, number: int) -> Iterator[float]:
         rng = np.random.default_rng([seed, number])
         hard = _mistakes(model, data, anywhere, recipe, rng, device) if number and recipe.hard_share else anywhere[:0]
-        pools = Pools(rare_anchors, devices.from_first_process(hard), anywhere, lights)
+        sources = Anchors(rare_anchors, devices.from_first_process(hard), anywhere, lights)
         augment = recipe.augment and number + 1 <= recipe.augment_until * recipe.epochs
-        for step, batch in enumerate(batches(data, pools, recipe, augment, rng)):
+        for step, batch in enumerate(batches(data, sources, recipe, augment, rng)):
             set_rates(optimizer, recipe, (number + (step + 0.5) / recipe.steps) / recipe.epochs)
             yield _step(shared, optimizer, *batch, rare)
 
-    return drive(model, Course(recipe.steps, epoch), recipe, device, checkpoint, title)
+    return train(model, epoch, recipe.steps, None, recipe, device, checkpoint, title)

@@ -1,4 +1,4 @@
-"""Writes what users may have stored with a release. Run it with that release installed: `python make.py FOLDER`."""
+"""Wrote the folders beside it, each with that release installed: `python make.py FOLDER`."""
 
 import gzip
 import pickle

@@ -96,7 +96,7 @@ def input_gradient_kernel(
         unit += tl.num_programs(1)
     tl.store(source_plane(out, table, s, group, image, channel) + row * s.width + column, total, mask=image < s.images)
 
-# %% ../../../nbs/kernels/cuda/02_layer.ipynb #b13ef2a1
+# %% ../../../nbs/kernels/cuda/02_layer.ipynb #e106489e
 @lru_cache(maxsize=256)
 def _square(units: int, device: torch.device) -> Tensor:
     return torch.arange(9, dtype=torch.int32, device=device).repeat(units, 1)
@@ -113,7 +113,7 @@ class _Stages:
         self.buffer = x.new_empty(len(x), self.units + spare, *source.shape[2:])
         self.first = Stage(source, tables.first, find_places(first, tables.first), size, 1, size // 2)
         self.step = (
-            Stage(self.buffer[:, : self.units], tables.step, _square(spare, x.device), 3, 1, 1) if spare else None
+            Stage(self.buffer[:, tables.stepped], tables.step, _square(spare, x.device), 3, 1, 1) if spare else None
         )
         self.second = Stage(self.buffer, tables.second, find_places(second), size, stride, size // 2)
 

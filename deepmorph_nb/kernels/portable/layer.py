@@ -16,29 +16,32 @@ from torch import Tensor
 from . import erosion as portable_erosion
 from ...units import Skip, unit_kinds
 
-# %% ../../../nbs/kernels/portable/02_layer.ipynb #15ebc846
+# %% ../../../nbs/kernels/portable/02_layer.ipynb #e127a4c6
 class Tables(NamedTuple):
-    """Each stage's rows of (slot, sign, factor, skip). The step has rows only for the units that take it."""
+    """Each stage's rows of (slot, sign, factor, skip). The step's slots count from the start of `stepped`."""
 
     first: Tensor
     step: Tensor
     second: Tensor
+    stepped: slice  # from the first unit that takes the step to the last
 
 
 @lru_cache(maxsize=256)
 def stage_tables(counts: tuple[int, ...], groups: int, device: torch.device) -> Tables:
     """The tables of a layer with `counts` units of each kind."""
-    first, second, step = [], [], list[tuple[int, ...]]()
-    for unit, kind in enumerate(unit_kinds(counts)):
-        polarity, slot = 1 if kind.stages == 1 else -1, unit
-        if kind.stages == 3:
-            slot = sum(counts) + len(step)
-            step.append((unit, 1, 1, Skip.NONE))
+    kinds, first, second = unit_kinds(counts), [], []
+    stepped = [unit for unit, kind in enumerate(kinds) if kind.stages == 3]
+    for unit, kind in enumerate(kinds):
+        polarity, slot = 1 if kind.stages == 1 else -1, len(kinds) + stepped.index(unit) if unit in stepped else unit
         first.append((unit % groups, kind.sign, polarity, kind.skip))
         second.append((slot, 1, polarity * (-1 if kind.skip == Skip.SUBTRACT else kind.sign), kind.skip))
-    return Tables(*(torch.tensor(rows, dtype=torch.int32, device=device).view(-1, 4) for rows in (first, step, second)))
+    step = [(unit - stepped[0], 1, 1, Skip.NONE) for unit in stepped]
+    one, two, three = (
+        torch.tensor(rows, dtype=torch.int32, device=device).view(-1, 4) for rows in (first, step, second)
+    )
+    return Tables(one, two, three, slice(min(stepped, default=0), max(stepped, default=-1) + 1))
 
-# %% ../../../nbs/kernels/portable/02_layer.ipynb #a7198f5c
+# %% ../../../nbs/kernels/portable/02_layer.ipynb #24245fb3
 class _ForwardPass:
     def __init__(
         self, x: Tensor, first: Tensor, second: Tensor, pointwise: Tensor, counts: Sequence[int], stride: int
@@ -46,7 +49,10 @@ class _ForwardPass:
         units, size, self.groups = len(first), first.shape[-1], x.shape[1] // pointwise.shape[1]
         tables = stage_tables(tuple(counts), self.groups, x.device)
         _, self.sign, self.polarity, skip = tables.first.T[..., None, None, None]
-        self.factor, self.stepped = tables.second[:, 2, None, None, None], tables.step[:, 0].long()
+        self.factor, self.stepped = (
+            tables.second[:, 2, None, None, None],
+            tables.step[:, 0].long() + tables.stepped.start,
+        )
         centre = (torch.arange(size**2, device=x.device) == size**2 // 2).view(size, size)
         self.first = torch.where(self.polarity > 0, centre, first)
         self.square = torch.eye(9, dtype=x.dtype, device=x.device).view(1, 9, 3, 3)
