@@ -4,28 +4,40 @@ READY := .venv/ready
 PAPERMILL := $(BIN)/papermill --log-level WARNING --no-progress-bar --stdout-file - --stderr-file -
 # The tour and the notebooks in subfolders. tests/test_experiments.py runs the others through papermill.
 LIBRARY := '^[012]'
+PYTEST := $(BIN)/pytest -q -n 2 --dist worksteal
 PAPER_DIR ?= runs/paper
 DEVICE ?= cuda
 
-.PHONY: run test lab export figures paper gpu-check
+.PHONY: run lint check test docs lab export figures paper gpu-check
 
 run: $(READY)
 	@mkdir -p runs
 	$(PAPERMILL) nbs/40_pavia.ipynb runs/40_pavia.ipynb $(PARAMETERS)
 
-test: export DEEPMORPH_OFFLINE = 1
-test: $(READY)
+lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	OMP_NUM_THREADS=1 $(BIN)/nbdev-test --n-workers 2 --file-re $(LIBRARY)
-	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
+
+check test: export DEEPMORPH_OFFLINE = 1
+check test: export OMP_NUM_THREADS = 1
+
+check: lint
+	$(PYTEST) -m 'not slow'
+
+test: lint
+	$(BIN)/nbdev-test --n-workers 2 --file-re $(LIBRARY)
+	$(PYTEST)
+
+docs: $(READY)
+	$(BIN)/python docs/build_site.py
 
 lab: $(READY)
 	$(BIN)/jupyter-lab --allow-root --notebook-dir . nbs/00_tour.ipynb $(PARAMETERS)
 
 export: $(READY)
 	$(BIN)/ruff format .
+	$(BIN)/nbdev-clean
 	$(BIN)/nbdev-export
 
 figures: $(READY)

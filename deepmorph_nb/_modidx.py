@@ -2142,6 +2142,7 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                                               'deepmorph_nb/training/segmentation.py')},
             'deepmorph_nb.units': { 'deepmorph_nb.units.Kind': ('paper/units.html#kind', 'deepmorph_nb/units.py'),
                                     'deepmorph_nb.units.Skip': ('paper/units.html#skip', 'deepmorph_nb/units.py'),
+                                    'deepmorph_nb.units._with_skip': ('paper/units.html#_with_skip', 'deepmorph_nb/units.py'),
                                     'deepmorph_nb.units.apply_units': ('paper/units.html#apply_units', 'deepmorph_nb/units.py'),
-                                    'deepmorph_nb.units.unit_core': ('paper/units.html#unit_core', 'deepmorph_nb/units.py'),
+                                    'deepmorph_nb.units.unit_cores': ('paper/units.html#unit_cores', 'deepmorph_nb/units.py'),
                                     'deepmorph_nb.units.unit_kinds': ('paper/units.html#unit_kinds', 'deepmorph_nb/units.py')}}}

@@ -30,6 +30,7 @@ def step(model, x):
     return out, *torch.autograd.grad(out.float().square().sum(), [x, *model.parameters()])
 
 
+@pytest.mark.slow
 def test_opcheck(x):
     first, second = (dm.max_binarize(torch.randn(8, 9, 3, 3)).requires_grad_() for _ in range(2))
     x.requires_grad_()
@@ -58,6 +59,7 @@ def test_compile(layer, x):
     torch.testing.assert_close(step(torch.compile(model, fullgraph=True), x), step(model, x))
 
 
+@pytest.mark.slow
 def test_the_compiler_is_not_loaded_for_eager_use():
     script = """
 import sys, torch, deepmorph_nb as dm
@@ -86,6 +88,7 @@ def test_export_with_any_batch(layer, x):
 
 
 @pytest.mark.parametrize("recipe", ["paper", "modern"])
+@pytest.mark.slow
 def test_trained_network_in_onnxruntime(tmp_path, recipe):
     model, labels = dm.DeepMorphNet(3, 3, 17, get_recipe(recipe, "pixels").design), torch.arange(24) % 3
     x = torch.randn(24, 3, 17, 17) + 2 * torch.eye(3)[labels][..., None, None]
@@ -102,6 +105,7 @@ def test_trained_network_in_onnxruntime(tmp_path, recipe):
     torch.testing.assert_close(scores, model(x), rtol=1e-3, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_float64(layer, x):
     model = Both(layer).double()
     with dm.backend("literal"):
@@ -165,6 +169,7 @@ def test_calls_from_several_threads(layer):
     torch.testing.assert_close(results, [step(layer, x) for x in inputs])
 
 
+@pytest.mark.slow
 def test_dataloader_workers_after_the_parent_used_the_kernels():
     script = """
 import torch, deepmorph_nb as dm

@@ -36,6 +36,7 @@ def test_tiles_change_nothing(fitted):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+@pytest.mark.slow
 def test_prediction_memory_does_not_follow_the_scene(fitted, tmp_path):
     fitted[0].save(tmp_path / "model")
     setup = f"""

@@ -29,6 +29,7 @@ def test_a_pixel_depends_on_its_window_alone(method, window):
     assert model.score(cube, labels) == np.mean(model.predict(cube) == labels) > 0.8
 
 
+@pytest.mark.slow
 def test_a_local_dask_cluster_gives_the_whole_map(monkeypatch):
     array, distributed = pytest.importorskip("dask.array"), pytest.importorskip("distributed")
     monkeypatch.setattr(recipes, "SEGMENTATION", recipes.SEGMENTATION.changed(epochs=1, steps=40, side=16))

@@ -2,26 +2,37 @@
 
 import subprocess
 import sys
+from contextlib import chdir, nullcontext
 from pathlib import Path
 
+import in_process  # noqa: F401
 import nbformat
 import numpy as np
 import pandas as pd
 import pytest
 from conftest import ROOT, made_up_scene, write_images
+from papermill import PapermillExecutionError, execute_notebook
 from PIL import Image
 
 from deepmorph_nb.experiments.measurements import measurement_table
 from deepmorph_nb.experiments.records import read_records
 from deepmorph_nb.experiments.tables import PAPER
 
+pytestmark = pytest.mark.slow
 
-def papermill(name, cwd, succeeds=True, **parameters):
-    """What the notebook printed, or its error."""
-    options = [str(part) for pair in parameters.items() for part in ("-p", *pair)]
-    command = [Path(sys.executable).with_name("papermill"), ROOT / "nbs" / f"{name}.ipynb", "out.ipynb", *options]
-    result = subprocess.run(command, cwd=cwd, capture_output=True, text=True, timeout=600)
-    assert (result.returncode == 0) == succeeds, result.stderr[-3000:]
+
+def papermill(name, cwd, succeeds=True, in_a_kernel=False, **parameters):
+    """What the notebook printed, or its error. The command line and a kernel of its own cost ten seconds more."""
+    path = ROOT / "nbs" / f"{name}.ipynb"
+    if in_a_kernel:
+        options = [str(part) for pair in parameters.items() for part in ("-p", *pair)]
+        command = [Path(sys.executable).with_name("papermill"), path, "out.ipynb", *options]
+        result = subprocess.run(command, cwd=cwd, capture_output=True, text=True, timeout=600)
+        assert (result.returncode == 0) == succeeds, result.stderr[-3000:]
+    else:
+        values = {key: str(value) if isinstance(value, Path) else value for key, value in parameters.items()}
+        with chdir(cwd), nullcontext() if succeeds else pytest.raises(PapermillExecutionError):
+            execute_notebook(path, "out.ipynb", values, engine_name="in_process", progress_bar=False)
     outputs = [output for cell in nbformat.read(cwd / "out.ipynb", 4).cells for output in cell.get("outputs", [])]
     return "".join(output.get("text", output.get("evalue", "")) for output in outputs)
 
@@ -51,7 +62,7 @@ def test_aerial_on_a_folder_laid_out_like_whu_rs19_and_its_report(tmp_path):
 
 
 def test_pavia_falls_back_to_indian_pines_and_says_so(tmp_path):
-    printed = papermill("40_pavia", tmp_path, methods="deepmorphnet", epochs=1, window=5)
+    printed = papermill("40_pavia", tmp_path, in_a_kernel=True, methods="deepmorphnet", epochs=1, window=5)
     (record,) = read_records(tmp_path / "runs")
     assert (record["dataset"], record["samples"]["train"]) == ("indian_pines", 1000)
     assert "uses the Indian Pines scene instead" in printed and "Map: runs/indian_pines/maps.png" in printed
@@ -70,7 +81,7 @@ def test_pavia_on_own_files(tmp_path):
     [({"scene": "pavia_centre"}, "Put it at data/pavia_centre/Pavia.mat"), ({"epoch": 1}, "Unknown parameter 'epoch'")],
 )
 def test_mistakes_stop_the_notebook(tmp_path, parameters, message):
-    assert message in papermill("40_pavia", tmp_path, succeeds=False, **parameters)
+    assert message in papermill("40_pavia", tmp_path, succeeds=False, in_a_kernel="epoch" in parameters, **parameters)
     assert not (tmp_path / "runs").exists()
 
 

@@ -42,6 +42,7 @@ def test_what_is_missing_stops_it_before_any_training(options, message, tmp_path
     assert not (tmp_path / "runs").exists()
 
 
+@pytest.mark.slow
 def test_it_goes_on_after_a_failure_and_then_reports_it(tmp_path):
     write_images(tmp_path / "data/whu_rs19", ["a", "b"])
     command = [sys.executable, "-c", "from deepmorph_nb.experiments.full_run import main; main()", "--device", "cpu"]

@@ -32,6 +32,7 @@ def test_the_streamed_map_equals_the_whole_one(tmp_path):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+@pytest.mark.slow
 def test_memory_does_not_follow_the_scene(tmp_path):
     scene = mostly_empty(tmp_path / "scene.tif", 10_000, top=7000)  # 1 GB
     place = PLACE["transform"] @ rasterio.Affine.translation(7000, 7000)
@@ -51,6 +52,7 @@ def test_too_many_labels_are_sampled_and_a_rare_class_is_kept(monkeypatch):
         assert quick(epochs=1).fit(CUBE, labels).classes_.tolist() == [1, 7]
 
 
+@pytest.mark.slow
 def test_a_killed_write_leaves_the_earlier_map(tmp_path):
     quick(epochs=1).fit(CUBE, TRUTH).save(tmp_path / "model")
     mostly_empty(tmp_path / "scene.tif", 700, top=505)

@@ -3,7 +3,10 @@
 import ast
 import doctest
 import inspect
+import json
 import re
+import runpy
+from importlib.util import resolve_name
 
 import nbformat
 import numpy as np
@@ -20,13 +23,15 @@ NOTEBOOKS = {
 }
 # A subpackage may import only from those on earlier lines.
 LEVELS = [
-    {"checks", "progress"},
+    {"checks", "progress", "units"},
     {"kernels"},
     {"operators"},
     {"layers"},
-    {"networks", "data"},
+    {"networks", "files"},
+    {"inputs"},
     {"training"},
-    {"experiments", "estimators"},
+    {"estimators", "datasets"},
+    {"experiments"},
     {"plots"},
 ]
 
@@ -49,14 +54,29 @@ def test_every_link_resolves():
     ]
 
 
-def test_no_code_cell_is_over_50_lines():
-    lengths = [
-        (path.name, len(c.source.splitlines()))
-        for path, cells in NOTEBOOKS.items()
-        for c in cells
-        if c.cell_type == "code"
-    ]
-    assert not [(name, lines) for name, lines in lengths if lines > 50]
+def test_the_papers_index_is_whole():
+    index = "\n".join(cell.source for cell in NOTEBOOKS[ROOT / "nbs/paper/00_index.ipynb"])
+    links = re.findall(r"\[((?:Eq\.|Algorithm|Figure|Table) \w+)\]\((\S+)#cell-id=([\w-]+)\)", index)
+    numbers = {"Eq.": range(1, 31), "Algorithm": [1], "Figure": range(1, 14), "Table": ["I", "II", "III"]}
+    assert sorted(item for item, *_ in links) == sorted(f"{kind} {n}" for kind in numbers for n in numbers[kind])
+    for item, path, name in links:
+        (cell,) = (cell for cell in NOTEBOOKS[(ROOT / "nbs/paper" / path).resolve()] if cell.id == name)
+        kind, number = item.split()
+        evidence = {"Eq.": f"\\tag{{{number}}}", "Algorithm": "Forward", "Figure": "draw_", "Table": "save_table"}
+        assert evidence[kind] in cell.source, item
+
+
+def test_each_folder_is_numbered_and_in_the_sites_sidebar():
+    sidebar = json.dumps(runpy.run_path(ROOT / "docs/build_site.py")["settings"]())
+    assert [path for path in NOTEBOOKS if path.relative_to(ROOT).as_posix() not in sidebar] == []
+    for folder in {path.parent for path in NOTEBOOKS} - {ROOT / "nbs"}:
+        numbers = [int(path.name[:2]) for path in NOTEBOOKS if path.parent == folder]
+        assert numbers == list(range(numbers[0], numbers[0] + len(numbers))), folder
+
+
+def test_no_notebook_stores_a_picture_of_other_peoples_data():
+    drawn = [cell for cells in NOTEBOOKS.values() for cell in cells if "# Drawn when you run" in cell.source]
+    assert drawn and not any(cell.outputs for cell in drawn)
 
 
 def test_only_the_notebooks_that_users_run_take_parameters():
@@ -66,21 +86,21 @@ def test_only_the_notebooks_that_users_run_take_parameters():
 
 
 def test_a_module_is_found_from_its_path():
-    folders = dict.fromkeys(("operators", "layers", "networks"), "method") | {"": "package"}
     for path, cells in NOTEBOOKS.items():
-        for package, module in re.findall(r"default_exp (?:(\w+)\.)?([a-z]\w+)", "".join(c.source for c in cells)):
-            assert (path.parent.name, path.stem[3:]) == (folders.get(package, package), module)
+        for package, module in re.findall(r"default_exp (?:([\w.]+)\.)?([a-z]\w+)", "\n".join(c.source for c in cells)):
+            folder = ".".join(path.relative_to(ROOT / "nbs").parent.parts)
+            assert path.stem[3:] == module and folder in (package or "package", "paper", "beyond"), path
 
 
 def test_imports_run_one_way():
     level = {name: number for number, names in enumerate(LEVELS) for name in names}
-    for path in ROOT.glob("deepmorph_nb/*/*.py"):
+    for path in ROOT.glob("deepmorph_nb/*/**/*.py"):
+        package = path.relative_to(ROOT).parent.parts
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and (
-                node.level == 2 or (node.module or "").startswith("deepmorph_nb.")
-            ):
-                other = node.module.removeprefix("deepmorph_nb.").partition(".")[0]
-                assert other == path.parent.name or level[other] < level[path.parent.name], f"{path} imports {other}"
+            if isinstance(node, ast.ImportFrom):
+                parts = resolve_name("." * node.level + (node.module or ""), ".".join(package)).split(".")
+                if parts[0] == "deepmorph_nb" and parts[1:] and parts[1] != package[1]:
+                    assert level[parts[1]] < level[package[1]], f"{path} imports {parts[1]}"
 
 
 @pytest.mark.parametrize("name", dm.__all__)

@@ -29,6 +29,7 @@ def unbroken(recipe, out_dir):
 
 
 @pytest.mark.parametrize("recipe", ["paper", "modern"])
+@pytest.mark.slow
 def test_a_run_killed_in_the_middle_of_a_save_resumes_to_the_same_bits(recipe, tmp_path):
     run, expected = unbroken(recipe, tmp_path / "whole")
     killed = subprocess.run([sys.executable, long_run.__file__, tmp_path / "broken", recipe, "1", "3"])
@@ -66,6 +67,7 @@ def test_a_record_names_the_back_end_that_ran(tmp_path):
     assert record["backends"] == ["portable"]
 
 
+@pytest.mark.slow
 def test_processes_share_an_out_dir_without_repeating_work(tmp_path):
     with ThreadPoolExecutor(2) as pool:
         logs = list(pool.map(lambda _: run_python(long_run.__file__, tmp_path, "paper", 4), range(2)))
@@ -73,6 +75,7 @@ def test_processes_share_an_out_dir_without_repeating_work(tmp_path):
     assert [record["seed"] for record in read_records(tmp_path)] == [0, 1, 2, 3]
 
 
+@pytest.mark.slow
 def test_two_processes_over_gloo_match_one(tmp_path):
     run, expected = unbroken("paper", tmp_path / "one")
     with socket.create_server(("127.0.0.1", 0)) as free:
@@ -99,6 +102,7 @@ def test_any_other_setting_or_data_gets_another_folder():
     assert small_runs("paper", 1)[0].folder("") == run.folder("")
 
 
+@pytest.mark.slow
 def test_under_papermill_a_bar_is_a_few_lines_and_compiling_is_announced_once(tmp_path):
     code = """
 import time, numpy as np, deepmorph_nb as dm

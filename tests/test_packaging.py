@@ -36,6 +36,7 @@ def test_export_is_current(checkout):
     assert modules(checkout) == modules(ROOT), "Run `make export`."
 
 
+@pytest.mark.slow
 def test_wheel_works_without_jupyter_or_a_writable_cache(checkout, tmp_path_factory):
     run_python("-m", "build", "--wheel", "--no-isolation", cwd=checkout)
     site = tmp_path_factory.mktemp("site")
@@ -51,6 +52,7 @@ def test_wheel_works_without_jupyter_or_a_writable_cache(checkout, tmp_path_fact
     assert output.split() == [str(site / "deepmorph_nb" / "__init__.py"), "9.0"]
 
 
+@pytest.mark.slow
 def test_a_cached_kernel_is_renewed_when_a_helper_changes(tmp_path):
     header = "from deepmorph_nb.kernels.cpu.lanes import helper, kernel\n"
     (tmp_path / "entry.py").write_text(header + "from part import value\n@kernel\ndef run():\n    return value()\n")

@@ -70,6 +70,7 @@ def test_graphs_follow_their_input(way, model, images):
     torch.testing.assert_close((out, leaf.grad), with_gradient(model, x))
 
 
+@pytest.mark.slow
 def test_onnx(model, images, tmp_path):
     example, x = images
     torch.onnx.export(model.eval(), (example,), tmp_path / "a.onnx", input_names=["x"], verbose=False)

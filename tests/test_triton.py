@@ -26,6 +26,7 @@ for name in list(CASES)[int(sys.argv[1]) :: 2]:
 
 
 @pytest.mark.parametrize("half", [0, 1])
+@pytest.mark.slow
 def test_interpreter_matches_literal(half):
     printed = run_python("-c", INTERPRETED, half, cwd=ROOT, TRITON_INTERPRET="1", DEEPMORPH_STRICT="1")
     assert printed.splitlines() == list(CASES)[half::2]
@@ -67,6 +68,7 @@ def test_other_networks_make_no_host_wait():
 
 
 @pytest.mark.parametrize("architecture, size, stride, side", [(80, 3, 1, 1), (90, 11, 4, 32)])
+@pytest.mark.slow
 def test_compiles_for_a_gpu(architecture, size, stride, side, tmp_path, monkeypatch):
     """Through Triton's own launcher, which turns arguments of 1 into constants. A side of 1 has many of those."""
     from triton.backends.compiler import GPUTarget

@@ -48,7 +48,7 @@ class AerialClassifier(ImageClassifier):
 
     _methods = METHODS | REFERENCES
 
-# %% ../../nbs/experiments/02_runs.ipynb #43b276e6
+# %% ../../nbs/experiments/02_runs.ipynb #1278d462
 def _test_scores(model: Any, split: Split) -> Record:
     inputs, truth = split.test
     if isinstance(model, PixelClassifier):
@@ -57,7 +57,9 @@ def _test_scores(model: Any, split: Split) -> Record:
         return accuracy_scores(confusion(truth, model.predict(inputs), len(split.classes)))
     one_thread = devices.choose_device(model.device).type == "cpu" and torch.get_num_threads() == 1
     start = (clock := time.process_time if one_thread else time.perf_counter)()
-    predicted = model.predict(inputs)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".* lie far from")  # the split has said so, by the file's name
+        predicted = model.predict(inputs)
     speed = round(sum(mask.size for mask in predicted) / (clock() - start))
     return segmentation_scores(zip(truth, predicted), len(split.classes)) | {"pixels_per_second": speed}
 

@@ -50,11 +50,12 @@ def _initial_pointwise(units: int, channels: int, groups: int, init: str) -> Ten
         return torch.eye(channels).repeat(groups, 1)
     return torch.randn(units, channels) / math.sqrt(channels)
 
-# %% ../../nbs/paper/05_morph_layer.ipynb #b8bed317
+# %% ../../nbs/paper/05_morph_layer.ipynb #7ea356d6
 def _second_filters(first: Tensor, own: Tensor, counts: Sequence[int], mirror: bool) -> Tensor:
     """The second stage's one-hot filters, from the `first` stage's and the untied units' `own`."""
     sources = {"own": own, "mirrored": first.flip(2, 3) if mirror else first, "same": first}
-    runs, unit, untied = list[tuple[str, int, int]](), 0, 0
+    runs: list[tuple[str, int, int]] = []
+    unit = untied = 0
     for kind, count in zip(UNITS.values(), counts):
         source = "own" if not kind.tied else "mirrored" if kind.stages > 1 else "same"
         start = unit if kind.tied else untied

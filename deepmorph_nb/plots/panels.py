@@ -48,14 +48,20 @@ def draw_picture(
         colour = "black" if value > (low + high) / 2 else "white"
         axes.text(column, row, f"{value:.2g}", ha="center", va="center", color=colour, fontsize=8)
 
-# %% ../../nbs/plots/01_panels.ipynb #8caa2418
+# %% ../../nbs/plots/01_panels.ipynb #51f79087
 def draw_footprint(axes: Axes, footprint: Any, title: str = "") -> None:
     """Draws a mask's pixels in blue."""
     mask = _as_array(footprint) != 0
     axes.pcolormesh(
-        mask, cmap=ListedColormap(["#e6e6e6", "#1f5fa8"]), vmin=0, vmax=1, edgecolors="white", linewidth=8 / len(mask)
+        mask,
+        cmap=ListedColormap(["#e6e6e6", "#1f5fa8"]),
+        vmin=0,
+        vmax=1,
+        edgecolors="white",
+        linewidth=8 / len(mask) * (len(mask) < 26),
     )
-    axes.set(xticks=[], yticks=[], aspect="equal", ylim=(len(mask), 0), frame_on=False)
+    axes.set(xticks=[], yticks=[], aspect="equal", frame_on=False)
+    axes.set(xlim=(-0.08 * mask.shape[1], 1.08 * mask.shape[1]), ylim=(len(mask), 0))  # a gap to its neighbours
     axes.set_title(plain(title), fontsize=10)
 
 
