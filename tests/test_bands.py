@@ -74,7 +74,7 @@ def test_every_band_of_an_image_counts_whatever_its_type(bands):
     values, labels = chips(bands)
     model = fitted(list(values.astype(np.uint8)), labels)
     assert model.score(values, labels) == 1
-    for dtype in (np.uint16, np.int64, np.float32):
+    for dtype in (np.int16, np.int64, np.float32):
         np.testing.assert_array_equal(model.predict_proba(values.astype(dtype)), model.predict_proba(values))
     np.testing.assert_array_equal(fitted(values * 1.0, labels).predict_proba(values), model.predict_proba(values))
 

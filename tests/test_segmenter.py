@@ -177,10 +177,9 @@ def test_mistakes_are_named_and_spoil_nothing(short, tmp_path):
         (lambda: model.fit(images, masks[::-1]), "do not fit"),
         (lambda: model.fit(images, [0 * mask for mask in masks]), "two or more"),
         (lambda: model.fit(images, [mask / 2 for mask in masks]), "whole numbers"),
-        (lambda: model.fit(images, soft), "Threshold"),
-        (lambda: model.fit(images[0].transpose(2, 0, 1), masks[0]), "bands first"),
+        (lambda: model.fit(images, soft), "mask_values='greys'"),
         (lambda: model.fit(tmp_path / "images", tmp_path / "masks"), r"b\.png, have no mask"),
-        (lambda: model.fit(tmp_path / "images", tmp_path / "images"), "its own mask"),
+        (lambda: model.fit(tmp_path / "images", tmp_path / "images"), "can be told for a mask"),
         (lambda: model.fit(images, tmp_path / "masks"), "arrays lack"),
         (lambda: model.predict(np.zeros((9, 9, 6))), "6 bands"),
         (lambda: model.predict_to_file(images[0], tmp_path / "mask.png"), "GeoTIFF"),
@@ -192,7 +191,7 @@ def test_mistakes_are_named_and_spoil_nothing(short, tmp_path):
     assert torch.equal(weights(model), before)
     with pytest.raises(NotFittedError):
         clone(model).predict(images[0])
-    with pytest.warns(UserWarning, match="Some masks use 1 and others 255"):
+    with pytest.warns(UserWarning, match="either 1 or 255"):
         dm.Segmenter().fit(images, [1 * masks[0], 255 * masks[1], 255 * masks[2]])
     with pytest.warns(UserWarning, match="knows only"):
         assert model.score(images, [7 * mask for mask in masks]) == 0

@@ -6,7 +6,7 @@
 __all__ = ['SCENES', 'TRAIN_PIXELS', 'SPLITS', 'PublicScene', 'PaviaUniversity', 'IndianPines', 'PaviaCentre', 'Scene',
            'make_scene', 'load_scene', 'training_counts', 'read_fixed_split', 'scene_split']
 
-# %% ../../nbs/datasets/05_scenes.ipynb #94af6c0b
+# %% ../../nbs/datasets/05_scenes.ipynb #e228b131
 import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -21,8 +21,8 @@ from ..checks import check_choice, check_count
 from .downloads import DataUnavailable, fetch
 from .splits import Dataset, Split, fingerprint
 from ..files.labels import check_fit, label_source, place_labels, read_labels, warn_of_doubtful, whole_labels
-from ..files.raster import Legend, Raster
-from ..files.scenes import MAX_BYTES, check_size, open_scene
+from ..files.raster import MAX_BYTES, Legend, Raster, check_size
+from ..files.scenes import open_scene
 from ..inputs.bands import usable_cube
 from ..inputs.components import Components, check_window, fit_components, has_data
 from ..inputs.scenes import sample_pixels
@@ -145,7 +145,7 @@ def make_scene(name: str, cube: np.ndarray, labels: np.ndarray) -> Scene:
                 scene.caveat = "false-colour stand-in: not comparable"
     return scene
 
-# %% ../../nbs/datasets/05_scenes.ipynb #f4c9897d
+# %% ../../nbs/datasets/05_scenes.ipynb #4cf15bf1
 def _read(
     name: str,
     cube: str | Path,
@@ -157,7 +157,7 @@ def _read(
     raster = open_scene(cube, variable)
     check_size(raster, MAX_BYTES, "Experiments hold their scene in memory: crop it, or use PixelClassifier.")
     sample_pixels(raster, nodata)  # for its warning
-    placed = place_labels(label_source(labels), raster, **label_options)
+    placed = place_labels(label_source(labels, scene=raster), raster, **label_options)
     values = whole_labels(placed, raster.grid.shape)
     classes, counts = np.unique(values[values != getattr(values, "legend", Legend()).unlabelled], return_counts=True)
     warn_of_doubtful(placed, dict(zip(classes.tolist(), counts.tolist())), values.size)

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['MASK_SETS', 'Pairs', 'MaskSet', 'Sirst', 'Dibco', 'load_pairs', 'in_grey', 'mask_split']
 
-# %% ../../nbs/datasets/06_segmentation.ipynb #60dbcdb2
+# %% ../../nbs/datasets/06_segmentation.ipynb #11ed9ff6
 import hashlib
 from functools import cache
 from importlib import resources
@@ -15,9 +15,10 @@ from typing import Any, ClassVar, NamedTuple
 from ..checks import check_choice
 from .downloads import fetch
 from .splits import Dataset, Split, fingerprint
-from ..files.folders import pair_up
-from ..files.labels import Unlabelled
-from ..files.masks import class_indices
+from ..files.classes import class_indices, later_mask
+from ..files.drawings import Unlabelled
+from ..files.pairs import pair_up
+from ..files.raster import restore_legend
 from ..files.scenes import open_scene, read_scene
 from ..inputs.bands import usable_cube
 from ..inputs.images import later_image, load_pair, read_masked_images
@@ -128,15 +129,15 @@ def in_grey(pairs: Pairs) -> Pairs:
     )
     return Pairs(train, test, ", ".join(filter(None, [pairs.caveat, "in grey"])))
 
-# %% ../../nbs/datasets/06_segmentation.ipynb #9e235d48
+# %% ../../nbs/datasets/06_segmentation.ipynb #5a822f05
 def _read_test(
     pairs: Pairs, data: TrainingSet, nodata: float | None, unlabelled: Unlabelled
 ) -> tuple[list[Any], list[Any]]:
     images, masks, keys = [], [], data.reading["keys"]
+    legend = restore_legend(data.reading, data.classes, data.class_names)
     for index, (source, truth) in enumerate(progress_bar(pairs.test, "Reading")):
-        image, mask = load_pair(
-            later_image(source, index, data.profile, nodata, data.reading["white"]), truth, unlabelled, None
-        )
+        image, mask = load_pair(later_image(source, index, data.profile, nodata, data.reading), truth, unlabelled, None)
+        mask = later_mask(mask, keys, data.classes, legend, data.reading["mask_values"])
         if unknown := [key for key in mask.keys if key not in keys]:
             raise ValueError(f"{mask.name} has the classes {unknown}, which no training mask has. Check its values.")
         images.append(image)
@@ -145,10 +146,15 @@ def _read_test(
 
 
 def mask_split(
-    dataset: str, pairs: Pairs, split: str = "test", nodata: float | None = None, unlabelled: Unlabelled = None
+    dataset: str,
+    pairs: Pairs,
+    split: str = "test",
+    nodata: float | None = None,
+    unlabelled: Unlabelled = None,
+    mask_values: str = "auto",
 ) -> Split:
-    """Loads both parts, with class indices for masks. `nodata` and `unlabelled` are as for `Segmenter`."""
-    data = read_masked_images(pairs.train, nodata, unlabelled)
+    """Loads both parts, with class indices for masks. The last three arguments are as for `Segmenter`."""
+    data = read_masked_images(pairs.train, nodata, unlabelled, mask_values=mask_values)
     assert isinstance(data.samples, MaskedImages)
     parts = (data.samples.images, data.samples.masks), _read_test(pairs, data, nodata, unlabelled)
     train, test = (([image.transpose(1, 2, 0) for image in images], masks) for images, masks in parts)
@@ -165,7 +171,7 @@ def mask_split(
         samples={"train": len(pairs.train), "validation": 0, "test": len(pairs.test)},
         channels=data.channels,
         scaling=data.scaling,
-        options={"unlabelled": -1},
+        options={"unlabelled": -1, "mask_values": "classes"},
         fingerprint=hashlib.sha256(digests.encode()).hexdigest(),
         details={"split": split, "caveat": pairs.caveat},
     )

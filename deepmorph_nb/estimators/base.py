@@ -6,7 +6,7 @@
 __all__ = ['MODEL_FORMAT', 'Plan', 'classifier_recipe', 'Protocol', 'Diverged', 'cpu_weights', 'write_model', 'read_model',
            'Estimator', 'load']
 
-# %% ../../nbs/estimators/01_base.ipynb #9298589c
+# %% ../../nbs/estimators/01_base.ipynb #7845277b
 import json
 import warnings
 from collections.abc import Callable, Mapping
@@ -28,6 +28,7 @@ from ..files.scenes import check_is_data
 from ..inputs.bands import BandProfile, describe_profile, restore_profile
 from ..inputs.samples import MaskedImages, TrainingSet
 from ..networks.registry import METHODS, Method, build
+from ..progress import log
 from ..training.classification import fit_classifier
 from ..training.devices import choose_device
 from ..training.loop import Progress
@@ -72,8 +73,8 @@ class Protocol:
 class Diverged(RuntimeError):
     """Training left no weights worth keeping."""
 
-# %% ../../nbs/estimators/01_base.ipynb #b7334160
-MODEL_FORMAT = 2
+# %% ../../nbs/estimators/01_base.ipynb #5c65a562
+MODEL_FORMAT = 3
 
 
 def cpu_weights(model: nn.Module) -> dict[str, torch.Tensor]:
@@ -97,7 +98,7 @@ def read_model(path: str | Path) -> tuple[dict[str, Any], dict[str, torch.Tensor
             description = json.loads(file.metadata()["deepmorph_nb"])
             tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
         newer = description["format"] > MODEL_FORMAT
-    except (SafetensorError, KeyError, TypeError, ValueError) as error:
+    except (SafetensorError, KeyError, TypeError, ValueError, RecursionError) as error:
         raise ValueError(
             f"{path} is truncated, or was not written by a classifier's save(). Copy or save it again."
         ) from error
@@ -123,7 +124,7 @@ def _fit_network(
         warnings.warn(f"{stopped} The weights of epoch {progress.best_epoch} are kept.", stacklevel=4)
     return progress
 
-# %% ../../nbs/estimators/01_base.ipynb #d534dac6
+# %% ../../nbs/estimators/01_base.ipynb #b2af64b5
 class Estimator(BaseEstimator):
     """Trains, saves and restores a network, with how to feed it."""
 
@@ -154,6 +155,8 @@ class Estimator(BaseEstimator):
 
     def _train(self, data: TrainingSet, protocol: Protocol) -> Self:
         plan, history = protocol.plan or self._plan(len(data.samples)), []
+        if not protocol.plan:  # an experiment has described its data already
+            log.info("%s: %s", type(self).__name__, data.summary)
         network = self._network(plan, len(data.classes), data.channels)
         if protocol.weights:
             network.load_state_dict(load_file(protocol.weights))

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['ImageClassifier']
 
-# %% ../../nbs/estimators/03_images.ipynb #acd8d32a
+# %% ../../nbs/estimators/03_images.ipynb #0fcfc7fb
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -16,7 +16,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from ..checks import check_count
 from .base import Estimator, Plan, Protocol, classifier_recipe
-from ..files.folders import as_images
+from ..files.pairs import as_images
 from ..files.scenes import is_path
 from deepmorph_nb.inputs.images import (
     decode,
@@ -32,7 +32,7 @@ from ..progress import progress_bar
 from ..training.devices import choose_device
 from ..training.prediction import outputs
 
-# %% ../../nbs/estimators/03_images.ipynb #c8086a20
+# %% ../../nbs/estimators/03_images.ipynb #c79e78d7
 class ImageClassifier(ClassifierMixin, Estimator):
     """Classifies whole images (H, W, bands) of any size, type and number of bands.
 
@@ -120,7 +120,7 @@ class ImageClassifier(ClassifierMixin, Estimator):
         if self._profile is None:  # a model from format 1
             loaded = list(decode(images, size))
         else:
-            loaded = later_images(images, self._profile, size, self.nodata, self._reading["white"], start)
+            loaded = later_images(images, self._profile, size, self.nodata, self._reading, start)
             first = images[0] if is_path(images[0]) else f"image {start}"
             self._profile.warn_if_far(f"The batch from {first} on", some_pixels(loaded))
         return Images(loaded, np.zeros(len(loaded), int), size=size, **self._scaling)

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['PixelClassifier']
 
-# %% ../../nbs/estimators/02_pixels.ipynb #8996ed28
+# %% ../../nbs/estimators/02_pixels.ipynb #8fc62e02
 import warnings
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -20,9 +20,10 @@ from sklearn.utils.validation import check_is_fitted
 from torch import nn
 
 from .base import Estimator, Plan, Protocol, classifier_recipe
-from ..files.labels import Labels, Unlabelled, label_source, place_labels
+from ..files.drawings import Unlabelled
+from ..files.labels import Labels, label_source, naming_pair, place_labels
 from ..files.maps import write_windows
-from ..files.raster import Legend, Raster, restore_legend, translate, with_legend
+from ..files.raster import MAX_BYTES, Legend, Raster, check_map_size, restore_legend, translate, with_legend
 from ..files.scenes import open_scene
 from ..inputs.bands import Cube
 from ..inputs.components import Components, check_window, cut_windows
@@ -67,7 +68,7 @@ def _as_confusion(pairs: Counter[tuple[int, int]], labels: Labels, legend: Legen
         counts[classes.index(ours[value]) if ours[value] in classes else -1, guess] += count
     return counts
 
-# %% ../../nbs/estimators/02_pixels.ipynb #d62e9867
+# %% ../../nbs/estimators/02_pixels.ipynb #a48bbe51
 class PixelClassifier(ClassifierMixin, Estimator):
     """Classifies each pixel of a scene (H, W, bands) from the window of principal components around it.
 
@@ -80,7 +81,7 @@ class PixelClassifier(ClassifierMixin, Estimator):
         components: How many principal components to keep.
         nodata: A fill value that the scene's file does not declare.
         variable: The array to take from a file that holds several, or a list of them to stack as bands.
-        unlabelled: The label value or colour of pixels without a class. By default the label file's, or else 0.
+        unlabelled: The label value, name or colour of pixels without a class. By default the file's, or else 0.
         class_column: The column of polygons or points that holds their class.
         seed: Fixes the starting weights and the order of training.
         device: "auto", "cpu", "cuda" or "cuda:1".
@@ -139,12 +140,13 @@ class PixelClassifier(ClassifierMixin, Estimator):
 
     def predict(self, cube: Any, *, tile: int = WINDOW_TILE) -> np.ndarray:
         """The (H, W) map of label values, `unlabelled_` where `cube` has no data. `tile` affects only memory."""
-        scene = self._scene(cube)
+        scene = self._scene(cube, pixel_bytes=8)
         return with_legend(class_map(scene, self._scorer(scene), self._values(), tile), self._legend())
 
     def predict_proba(self, cube: Any, *, tile: int = WINDOW_TILE) -> np.ndarray:
         """(H, W, classes) probabilities in the order of `classes_`, all 0 where `cube` has no data."""
-        scene = self._scene(cube)
+        check_is_fitted(self)
+        scene = self._scene(cube, pixel_bytes=4 * len(self.classes_))
         return probability_map(scene, self._scorer(scene), len(self.classes_), tile)
 
     def predict_to_file(self, cube: Any, path: str | Path, *, tile: int = WINDOW_TILE) -> None:
@@ -191,11 +193,14 @@ class PixelClassifier(ClassifierMixin, Estimator):
 
     def _open(self, cube: Any, labels: Any) -> tuple[Raster, Labels]:
         raster = open_scene(cube, self.variable, "The cube")
-        return raster, place_labels(label_source(labels), raster, self.unlabelled, self.class_column)
+        with naming_pair(raster, labels):
+            return raster, place_labels(label_source(labels, scene=raster), raster, self.unlabelled, self.class_column)
 
-    def _scene(self, cube: Any) -> Cube:
+    def _scene(self, cube: Any, pixel_bytes: int = 0) -> Cube:
+        """`cube` as the model reads it, if a result of `pixel_bytes` a pixel fits in memory."""
         check_is_fitted(self)
         raster = open_scene(cube, self.variable, "The cube")
+        check_map_size(raster, pixel_bytes, MAX_BYTES, "Use predict_to_file, which goes window by window.")
         return later_cube(raster, self._profile, len(self._scaling["mean"]), self.nodata)
 
     def _scorer(self, scene: Cube) -> Scorer:

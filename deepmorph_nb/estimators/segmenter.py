@@ -5,10 +5,11 @@
 # %% auto #0
 __all__ = ['Segmenter']
 
-# %% ../../nbs/estimators/04_segmenter.ipynb #e499205b
+# %% ../../nbs/estimators/04_segmenter.ipynb #999d5f79
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Self, cast
 
@@ -17,13 +18,16 @@ from sklearn.utils.validation import check_is_fitted
 
 from ..checks import check_choice, check_count
 from .base import Estimator, Plan, Protocol
-from ..files.folders import as_images, is_folder, pair_up
-from ..files.labels import Unlabelled
+from ..files.arrays import is_array
+from ..files.classes import MASK_VALUES, class_indices, later_mask
+from ..files.drawings import Unlabelled
 from ..files.maps import write_windows
-from ..files.masks import Key, Mask, class_indices, read_mask
-from ..files.raster import Legend, restore_legend, with_legend
-from ..inputs.bands import Cube
-from ..inputs.images import later_image, read_masked_images
+from ..files.masks import Key, read_mask
+from ..files.pairs import as_images, channel_files, is_folder, listed, pair_up
+from ..files.raster import MAX_BYTES, Legend, check_map_size, restore_legend, with_legend
+from ..files.scenes import is_path, tiff_pages
+from ..inputs.bands import BandProfile, Cube
+from ..inputs.images import band_counts, later_image, read_masked_images
 from ..networks.dense import spread_footprints
 from ..networks.registry import SEGMENTATION_METHODS
 from ..progress import progress_bar
@@ -32,21 +36,23 @@ from ..training.prediction import DENSE_TILE, Scorer, class_blocks, class_map, d
 from ..training.recipes import SEGMENTATION, segmentation_recipe
 from ..training.scores import confusion, mean_iou
 
-# %% ../../nbs/estimators/04_segmenter.ipynb #84676ac1
-def _for_each(predict: Callable[[Any, int], np.ndarray], images: Any) -> Any:
-    if not (isinstance(images, list | tuple) or is_folder(images) or len(getattr(images, "shape", ())) == 4):
-        return predict(images, 0)
-    return [predict(image, index) for index, image in enumerate(progress_bar(as_images(images), "Predicting"))]
+# %% ../../nbs/estimators/04_segmenter.ipynb #3a8fd4d6
+def _several(images: Any, profile: BandProfile, is_grey: bool) -> Sequence[Any] | None:
+    """The images one by one, or None if it is a single one."""
+    counts, shape = band_counts(profile), list(getattr(images, "shape", ()))
+    if is_folder(images):
+        by_channel = all(band.name_is_guessed and str(band.name).isdecimal() for band in profile.bands)
+        return list(channel_files(as_images(images)).values()) * by_channel or as_images(images)
+    if isinstance(images, list) or len(shape) == 4:
+        return as_images(images)
+    if pages := tiff_pages(images):
+        return pages if is_grey or sum(len(page.bands) for page in pages) not in counts - {1} else None
+    if not (is_array(images) and len(shape) == 3) or shape[2] in counts:
+        return None
+    has_channels_first = hasattr(images, "detach") and shape[0] in (1, 3)
+    return list(images) if is_grey and shape[2] > 16 and not has_channels_first else None
 
-# %% ../../nbs/estimators/04_segmenter.ipynb #ae153fad
-def _true_indices(mask: Mask, keys: list[Key], classes: np.ndarray) -> tuple[np.ndarray, set[Key]]:
-    """The mask as the model's class indices, and the keys in it that the model does not know."""
-    known: dict[Key, Key] = dict(zip(map(int, classes), keys)) | dict(zip(keys, keys))
-    return class_indices(mask._replace(keys=[known.get(key, key) for key in mask.keys]), keys), set(mask.keys) - set(
-        known
-    )
-
-
+# %% ../../nbs/estimators/04_segmenter.ipynb #e0cf487a
 def _checked_iou(counts: np.ndarray, keys: list[Key], strangers: set[Key], background: int | None) -> float:
     if not counts.any():
         raise ValueError(
@@ -60,7 +66,7 @@ def _checked_iou(counts: np.ndarray, keys: list[Key], strangers: set[Key], backg
         )
     return mean_iou(counts, background)
 
-# %% ../../nbs/estimators/04_segmenter.ipynb #ddc72d81
+# %% ../../nbs/estimators/04_segmenter.ipynb #a776ff58
 class Segmenter(Estimator):
     """Learns to draw masks from examples, with a small network of learned footprints.
 
@@ -70,7 +76,9 @@ class Segmenter(Estimator):
         epochs: Rounds of 200 steps, whatever the number of images. By default 45, or 3 for one unit.
         augment: Whether to flip and turn the training crops, vary their lighting, and lay strips of others on them.
         nodata: A fill value that the images' files do not declare.
-        unlabelled: The mask value or colour of pixels to ignore.
+        unlabelled: The mask value, colour or class name of pixels to ignore.
+        mask_values: What the masks' values are: "classes", the numbers of "objects" of one class, or "greys" to be
+            cut at half. "auto" decides where the masks settle it, and otherwise asks.
         class_column: The column of polygons that holds their class.
         seed: Fixes the starting weights and the order of training.
         device: "auto", "cpu", "cuda" or "cuda:1".
@@ -83,6 +91,7 @@ class Segmenter(Estimator):
     """
 
     _kind, _methods, _blank = "masks", SEGMENTATION_METHODS, SEGMENTATION
+    mask_values = "auto"  # a model that was pickled before this argument existed lacks it
 
     def __init__(
         self,
@@ -92,6 +101,7 @@ class Segmenter(Estimator):
         augment: bool = True,
         nodata: float | None = None,
         unlabelled: Unlabelled = None,
+        mask_values: str = "auto",
         class_column: str | None = None,
         seed: int = 0,
         device: str = "auto",
@@ -100,43 +110,48 @@ class Segmenter(Estimator):
         self._reject(unknown)
         self.method, self.epochs, self.augment, self.seed, self.device = method, epochs, augment, seed, device
         self.nodata, self.unlabelled, self.class_column = nodata, unlabelled, class_column
+        self.mask_values = mask_values
 
     def fit(self, images: Any, masks: Any, *, _protocol: Protocol | None = None) -> Self:
         """Trains on images with masks.
 
         Args:
-            images: A folder, a sequence of paths or (H, W, bands) arrays of any sizes, or one image.
-            masks: Their masks, in a folder under matching names or in the same order. Each holds whole numbers,
-                booleans, painted colours or polygons. Every pixel is labelled, and 0 is the background.
+            images: A folder, a sequence of paths or (H, W, bands) arrays of any sizes, a stack, or one image.
+            masks: Their masks, in a folder under matching names, in the same order, or in one COCO file. Each holds
+                whole numbers, booleans, colours, one-hot planes or shapes. 0 is the background.
         """
         self._plan()
         protocol, pairs = _protocol or Protocol(), pair_up(images, masks)
-        data = read_masked_images(pairs, self.nodata, self.unlabelled, self.class_column, protocol.scaling)
+        data = read_masked_images(
+            pairs, self.nodata, self.unlabelled, self.class_column, self.mask_values, protocol.scaling
+        )
         return self._train(data, protocol)
 
     def predict(self, image: Any, *, tile: int = DENSE_TILE) -> Any:
         """The (H, W) mask in the training masks' values, or a list of them. `tile` affects only memory."""
 
         def mask(image: Any, index: int) -> np.ndarray:
-            cube, scorer, side = self._open(image, index, tile)
+            cube, scorer, side = self._open(image, index, tile, self._values().itemsize)
             return with_legend(class_map(cube, scorer, self._values(), side), self._legend())
 
-        return _for_each(mask, image)
+        return self._for_each(mask, image)
 
     def predict_proba(self, image: Any, *, tile: int = DENSE_TILE) -> Any:
         """(H, W, classes) probabilities in the order of `classes_`, all 0 where there is no data, or a list of them."""
 
         def probabilities(image: Any, index: int) -> np.ndarray:
-            cube, scorer, side = self._open(image, index, tile)
+            cube, scorer, side = self._open(image, index, tile, 4 * len(self.classes_))
             return probability_map(cube, scorer, len(self.classes_), side)
 
-        return _for_each(probabilities, image)
+        return self._for_each(probabilities, image)
 
     def predict_to_file(self, image: Any, path: str | Path, *, tile: int = DENSE_TILE) -> None:
         """Writes the mask of one image to `path`, as a tiled, compressed GeoTIFF on the image's grid.
 
         It works window by window, so the image may be larger than memory. `path` appears only when it is complete.
         """
+        if not isinstance(image, list | tuple) and self._several(image) is not None:
+            raise ValueError(f"{image if is_path(image) else 'This'} holds several images. Give one, or use predict.")
         (cube, scorer, side), values, legend = self._open(image, 0, tile), self._values(), self._legend()
         if Path(path).suffix.lower() in (".png", ".jpg", ".jpeg"):
             raise ValueError(f"predict_to_file writes a GeoTIFF, so {path} would be misnamed. End it with .tif.")
@@ -150,10 +165,10 @@ class Segmenter(Estimator):
         keys = [tuple(key) if isinstance(key, list) else key for key in self._reading["keys"]]
         counts, strangers = np.zeros((len(keys) + 1,) * 2, int), set[Key]()
         for index, (image, source) in enumerate(progress_bar(pair_up(images, masks), "Scoring")):
-            cube, scorer, side = self._open(image, index, DENSE_TILE)
+            cube, scorer, side = self._open(image, index, DENSE_TILE, 8)
             mask = read_mask(source, cube.raster, self.unlabelled, self.class_column)
-            truth, unknown = _true_indices(mask, keys, self.classes_)
-            strangers |= unknown
+            mask = later_mask(mask, keys, self.classes_, self._legend(), self._reading.get("mask_values", "classes"))
+            truth, strangers = class_indices(mask, keys), strangers | set(mask.keys).difference(keys)
             for block, predicted in class_blocks(cube, scorer, side):
                 counts += confusion(np.where(predicted < 0, -1, truth[block]), predicted, len(counts))
         return _checked_iou(counts, keys, strangers, None if self.classes_[0] else 0)
@@ -176,15 +191,28 @@ class Segmenter(Estimator):
 
     def _plan(self, samples: int = 1) -> Plan:
         self._check(self.method)
+        check_choice("mask_values", self.mask_values, MASK_VALUES)
         check_choice("augment", self.augment, (True, False))
         return Plan(self.method, segmentation_recipe(self.method, self.epochs).changed(augment=self.augment))
 
-    def _open(self, image: Any, index: int, tile: int) -> tuple[Cube, Scorer, int]:
-        """The image, its scorer, and `tile` rounded up to the grid of a network that pools."""
+    def _several(self, images: Any) -> Sequence[Any] | None:
+        check_is_fitted(self)
+        assert self._profile is not None
+        return _several(images, self._profile, self._reading.get("grey", False))
+
+    def _for_each(self, predict: Callable[[Any, int], np.ndarray], images: Any) -> Any:
+        if (several := self._several(images := listed(images))) is None:
+            return predict(images, 0)
+        return [predict(image, index) for index, image in enumerate(progress_bar(several, "Predicting"))]
+
+    def _open(self, image: Any, index: int, tile: int, pixel_bytes: int = 0) -> tuple[Cube, Scorer, int]:
+        """The image, its scorer, and `tile` on the grid of a network that pools. Its result must fit in memory."""
         check_is_fitted(self)
         check_count("tile", tile)
         assert self._profile is not None
-        cube = later_image(image, index, self._profile, self.nodata, self._reading["white"])
+        remedy = "Use predict_to_file, which goes window by window."
+        fits = partial(check_map_size, pixel_bytes=pixel_bytes, max_bytes=MAX_BYTES, remedy=remedy)
+        cube = later_image(image, index, self._profile, self.nodata, self._reading, fits)
         scorer = dense_scorer(self.network_, cube, device=choose_device(self.device), **self._scaling)
         return cube, scorer, tile + -tile % getattr(self.network_, "grid", 1)
 

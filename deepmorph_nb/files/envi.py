@@ -5,14 +5,14 @@
 # %% auto #0
 __all__ = ['decode_text', 'header_fields', 'header_bands', 'header_grid', 'header_beside', 'data_beside', 'envi']
 
-# %% ../../nbs/files/04_envi.ipynb #b2161074
+# %% ../../nbs/files/04_envi.ipynb #ee939036
 import gzip
 import math
 import re
-import shutil
 import tempfile
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import IO, Any
 
@@ -102,7 +102,7 @@ def _legend(name: object, fields: Mapping[str, str]) -> Legend:
         dict(enumerate(_items(fields, "class names"))), dict(enumerate(zip(parts[::3], parts[1::3], parts[2::3])))
     )
 
-# %% ../../nbs/files/04_envi.ipynb #ae3e2953
+# %% ../../nbs/files/04_envi.ipynb #ef0b7501
 _USUAL = ("", ".img", ".dat", ".raw", ".bin", ".bsq", ".bil", ".bip")
 _NOT_DATA = re.compile(
     r"\.(hdr|xml|aux|ovr|msk|sta|stx|enp|prj|txt|log|csv|json|roi|clr|qml|png|jpe?g|mat|np[yz]|vrt|\w\ww)$"
@@ -120,28 +120,33 @@ def header_beside(data: Path) -> Path | None:
     return next((siblings[stem + ".hdr"] for stem in stems if stem + ".hdr" in siblings), None)
 
 
+def _is_described_by(data: Path, header: Path) -> bool:
+    own = header_beside(data)
+    return own is not None and (own.samefile(header) or own.read_bytes() == header.read_bytes())
+
+
 def data_beside(header: Path) -> Path:
     """The data file that belongs to a header."""
     stem, siblings = header.stem.lower(), {name: file for name, file in _siblings(header).items() if file.is_file()}
+    siblings = {
+        name: file for name, file in siblings.items() if name.startswith(stem) and _is_described_by(file, header)
+    }
     for suffix in (*_USUAL, *(suffix + ".gz" for suffix in _USUAL)):
         if stem + suffix in siblings:
             return siblings[stem + suffix]
-    others = [
-        file
-        for name, file in siblings.items()
-        if name.startswith(stem + ".") and not _NOT_DATA.search(name) and header_beside(file) == header
-    ]
+    others = [file for name, file in siblings.items() if name.startswith(stem + ".") and not _NOT_DATA.search(name)]
     if len(others) > 1:
         raise ValueError(
             f"{header} could belong to {' or '.join(sorted(file.name for file in others))}. Name the data file instead."
         )
     if not others:
         raise FileNotFoundError(
-            f"{header} is half of an ENVI scene. Put its data file, such as {header.stem}.img, beside it."
+            f"{header} is half of an ENVI scene. Put its data file, such as {header.stem}.img, beside it. "
+            "A file with a header of its own does not count."
         )
     return others[0]
 
-# %% ../../nbs/files/04_envi.ipynb #b246d6c1
+# %% ../../nbs/files/04_envi.ipynb #fbe579a6
 _TYPES = {
     "1": "u1",
     "2": "i2",
@@ -158,10 +163,16 @@ _TYPES = {
 _AXES = {"bsq": (2, 0, 1), "bil": (0, 2, 1), "bip": (0, 1, 2)}
 
 
-def _unpacked(data: Path) -> IO[bytes]:
+def _unpacked(data: Path, size: int) -> IO[bytes]:
     plain = tempfile.TemporaryFile()  # noqa: SIM115  (it lives as long as the raster)
     with gzip.open(data) as packed:
-        shutil.copyfileobj(packed, plain)
+        while chunk := packed.read(min(2**20, size - plain.tell())):
+            plain.write(chunk)
+        check_holds(size, plain.tell())
+        if len(packed.read(2**16)) == 2**16:  # less is a writer's padding
+            raise ValueError(
+                f"{data} unpacks to more than the {size:,} bytes that its header says. Correct the header."
+            )
     plain.flush()
     return plain
 
@@ -178,7 +189,7 @@ def _layout(header: Path, fields: Mapping[str, str]) -> dict[str, str]:
         raise ValueError(f"{header} has frame offsets, which are not supported. Convert the scene with gdal_translate.")
     return layout
 
-# %% ../../nbs/files/04_envi.ipynb #5db6a6ff
+# %% ../../nbs/files/04_envi.ipynb #668155c8
 def envi(header: Path, data: Path) -> Raster:
     """The scene of an ENVI pair, in any interleave, byte order and compression."""
     fields = header_fields(header)
@@ -187,12 +198,13 @@ def envi(header: Path, data: Path) -> Raster:
     dtype, axes = np.dtype("<>"[int(layout["byte order"])] + _TYPES[layout["data type"]]), _AXES[layout["interleave"]]
     packed = layout.get("file compression") == "1" or data.suffix.lower() == ".gz"
     with data.open("rb") as file:
-        source = _unpacked(data) if packed and file.read(2) == b"\x1f\x8b" else data
-    held = source.stat().st_size if isinstance(source, Path) else source.tell()
-    check_holds(math.prod(shape) * dtype.itemsize, held - offset)
+        packed = packed and file.read(2) == b"\x1f\x8b"
+    size = math.prod(shape) * dtype.itemsize
+    check_holds(size, data.stat().st_size * (1032 if packed else 1) - offset)
+    source = cache(lambda: _unpacked(data, offset + size) if packed else data)
 
     def cut(window: Window) -> np.ndarray:
-        mapped = np.memmap(source, dtype, "r", offset, tuple(shape[axis] for axis in axes))
+        mapped = np.memmap(source(), dtype, "r", offset, tuple(shape[axis] for axis in axes))
         return np.array(mapped.transpose(np.argsort(axes))[window])
 
     grid, bands = header_grid(fields, (shape[0], shape[1])), header_bands(header, fields, shape[2])

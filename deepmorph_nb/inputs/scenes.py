@@ -6,7 +6,7 @@
 __all__ = ['SAMPLE_VALUES', 'CLASS_PIXELS', 'PATCH_BYTES', 'Found', 'sample_pixels', 'labelled_pixels', 'scene_pairs',
            'read_labelled_scenes', 'later_cube']
 
-# %% ../../nbs/inputs/05_scenes.ipynb #1dca8d2a
+# %% ../../nbs/inputs/05_scenes.ipynb #f8f6c761
 import math
 import warnings
 from collections import Counter
@@ -15,14 +15,15 @@ from typing import Any
 
 import numpy as np
 
-from ..files.labels import Labels, warn_of_doubtful
+from ..files.labels import Labels, naming_pair, warn_of_doubtful
 from ..files.maps import free_value
+from ..files.pairs import listed
 from ..files.pictures import is_deep_colour_png
 from ..files.raster import Band, Legend, Raster, Window, describe_legend, translate
 from ..files.scenes import is_path
 from .bands import BandProfile, Cube, match_bands, matched_cube, usable_cube, warn_of_fill
 from .components import Components, cut_windows, fit_components, has_data, patch_values
-from .samples import TrainingSet
+from .samples import TrainingSet, class_titles, percent, summarise
 
 # %% ../../nbs/inputs/05_scenes.ipynb #26ed0328
 SAMPLE_VALUES = 2**24
@@ -87,9 +88,10 @@ def labelled_pixels(
     order, values = np.argsort(places), np.repeat(np.array(list(held), int), [len(part) for part in held.values()])
     return np.column_stack(np.divmod(places[order], shape[1])), values[order], counts.total()
 
-# %% ../../nbs/inputs/05_scenes.ipynb #8d95fc2f
+# %% ../../nbs/inputs/05_scenes.ipynb #97c7d778
 def scene_pairs(cubes: Any, labels: Any) -> list[tuple[Any, Any]]:
     """Each scene with its labels."""
+    cubes, labels = listed(cubes), listed(labels)
     several = isinstance(labels, list | tuple) and all(is_path(each) or np.ndim(each) > 1 for each in labels)
     if not several:
         return [(cubes, labels)]
@@ -102,7 +104,7 @@ def scene_pairs(cubes: Any, labels: Any) -> list[tuple[Any, Any]]:
         )
     return list(zip(cubes, labels))
 
-# %% ../../nbs/inputs/05_scenes.ipynb #2258bf82
+# %% ../../nbs/inputs/05_scenes.ipynb #e4b0cd29
 PATCH_BYTES = 200 * 2**20
 Found = tuple[np.ndarray, np.ndarray]
 
@@ -110,10 +112,12 @@ Found = tuple[np.ndarray, np.ndarray]
 def _gather(scenes: list[tuple[Raster, Labels]], rng: np.random.Generator) -> tuple[list[Found], Legend, int]:
     legend, taken, found, total = Legend(numbered=scenes[0][1].legend.numbered), set[int](), [], 0
     for raster, labels in scenes:
-        places, values, count = labelled_pixels(labels, raster.shape, rng)
+        with naming_pair(raster, labels.name):
+            places, values, count = labelled_pixels(labels, raster.shape, rng)
         own, numbers = np.unique(values, return_inverse=True)
         theirs = labels.legend.restricted(own.tolist())
-        ours = translate(own.tolist(), theirs, legend, sorted(taken))
+        with naming_pair(raster, labels.name):
+            ours = translate(own.tolist(), theirs, legend, sorted(taken))
         legend.names = {ours[value]: name for value, name in theirs.names.items()} | legend.names
         legend.colours = {ours[value]: colour for value, colour in theirs.colours.items()} | legend.colours
         legend.unlabelled = legend.unlabelled or theirs.unlabelled
@@ -169,7 +173,7 @@ def _check_classes(classes: list[int], legend: Legend, scenes: list[tuple[Raster
             f"No pixel with data has the class {', '.join(sorted(lost))}, so the model will not know it.", stacklevel=4
         )
 
-# %% ../../nbs/inputs/05_scenes.ipynb #ed0e84cc
+# %% ../../nbs/inputs/05_scenes.ipynb #f19c7e50
 def read_labelled_scenes(
     scenes: list[tuple[Raster, Labels]],
     nodata: float | None,
@@ -196,7 +200,15 @@ def read_labelled_scenes(
     samples.labels = np.searchsorted(classes, samples.labels)
     legend = replace(legend.restricted(values), unlabelled=free_value(values, legend.unlabelled))
     names = [legend.names.get(value, str(value)) for value in values]
-    return TrainingSet(samples, fitted.axes.shape[1], classes, names, vars(fitted), profile, describe_legend(legend))
+    area = sum(math.prod(raster.grid.shape) for raster, _ in scenes)
+    what = f"{len(scenes)} {'scene' if len(scenes) == 1 else 'scenes'} with {len(samples):,} labelled pixels"
+    ignored = f"{percent(1 - len(samples) / area)} of the pixels" * (len(samples) < area)
+    summary = summarise(
+        what, class_titles(classes, legend), np.bincount(samples.labels, minlength=len(classes)), ignored
+    )
+    return TrainingSet(
+        samples, fitted.axes.shape[1], classes, names, vars(fitted), profile, describe_legend(legend), summary
+    )
 
 # %% ../../nbs/inputs/05_scenes.ipynb #ae106a9a
 def later_cube(raster: Raster, profile: BandProfile | None, count: int, nodata: float | None) -> Cube:

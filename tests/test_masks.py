@@ -1,0 +1,417 @@
+"""Masks as annotation tools save them. Most tests stop where training would begin, and compare what was read."""
+
+import base64
+import codecs
+import gzip
+import io
+import json
+import logging
+import struct
+import warnings
+import zlib
+from pathlib import Path
+from xml.etree import ElementTree
+
+import numpy as np
+import pandas as pd
+import pytest
+import rasterio
+import torch
+from PIL import Image
+from scipy import ndimage
+
+import deepmorph_nb as dm
+from deepmorph_nb.files.pairs import pair_up
+from deepmorph_nb.inputs.images import read_masked_images
+from deepmorph_nb.training import recipes
+
+NAMES = ["", "crack", "pore", "rust"]
+COLOURS = np.uint8([(0, 0, 0), (0, 0, 200), (0, 160, 0), (220, 0, 0)])
+VOID = (224, 224, 192)
+SHAPE = (40, 66)
+
+
+@pytest.fixture(autouse=True)
+def in_empty_folders(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(recipes, "SEGMENTATION", recipes.SEGMENTATION.changed(epochs=1, steps=2, side=16, batch_size=2))
+    Path("images").mkdir()
+    Path("masks").mkdir()
+
+
+def drawn(seed, classes=(1, 2, 3)):
+    """A picture, its mask, and the (class, left, top, right, bottom) of its boxes."""
+    rng, mask, boxes = np.random.default_rng(seed), np.zeros(SHAPE, np.uint8), []
+    for value in classes:
+        left, top, width, height = (rng.integers(1, [5, 18, 8, 10]) + [22 * (value - 1), 0, 8, 8]).tolist()
+        mask[top : top + height, left : left + width] = value
+        boxes.append((value, left, top, left + width, top + height))
+    return np.uint8(30 + 60 * mask + rng.integers(9, size=SHAPE)), mask, boxes
+
+
+def save(path, values, palette=None, **options):
+    picture = Image.fromarray(values)
+    if palette is not None:
+        picture.putpalette(np.uint8(palette).tobytes())
+    picture.save(path, **options)
+    return path
+
+
+def read(images="images", masks="masks", **options):
+    """What `Segmenter.fit` would train on, and each mask in its classes, with -1 where it is ignored."""
+    data = read_masked_images(pair_up(images, masks), **options)
+    return data, [np.array([*data.classes, -1], int)[mask] for mask in data.samples.masks]
+
+
+def ring(left, top, right, bottom):
+    return [[left, top], [right, top], [right, bottom], [left, bottom], [left, top]]
+
+
+def dump(path, document):
+    Path(path).write_text(json.dumps(document))
+    return path
+
+
+def labelme(boxes, kind="polygon"):
+    def shape(value, left, top, right, bottom):
+        Image.new("1", (right - left, bottom - top), 1).save(png := io.BytesIO(), "PNG")
+        points = {"polygon": ring(left, top, right, bottom)[:4], "rectangle": [[right, top], [left, bottom]]}
+        points = points.get(kind, [[left, top], [right - 1, bottom - 1]])
+        return {
+            "label": NAMES[value],
+            "points": points,
+            "shape_type": kind,
+            "mask": base64.b64encode(png.getvalue()).decode(),
+        }
+
+    return {"shapes": [shape(*box) for box in boxes], "imageHeight": SHAPE[0], "imageWidth": SHAPE[1]}
+
+
+def geojson(boxes, properties=lambda value: {"classification": {"name": NAMES[value]}}):
+    polygons = [({"type": "Polygon", "coordinates": [ring(*box)]}, properties(value)) for value, *box in boxes]
+    features = [{"type": "Feature", "geometry": geometry, "properties": row} for geometry, row in polygons]
+    return {"type": "FeatureCollection", "features": features}
+
+
+def run_lengths(mask):
+    edges = np.flatnonzero(np.diff(mask.T.ravel(), prepend=False, append=~mask[-1, -1]))
+    return {"size": mask.shape, "counts": np.diff(edges, prepend=0).tolist()}
+
+
+def coco(tiles, as_runs=False, first=1):
+    annotations = [
+        {
+            "image_id": 10 + index,
+            "category_id": value - 1 + first,
+            "segmentation": run_lengths(mask == value) if as_runs else [np.ravel(ring(*box)[:4]).tolist()],
+        }
+        for index, (_, mask, boxes) in enumerate(tiles)
+        for value, *box in boxes
+    ]
+    images = [{"id": 10 + n, "file_name": f"C:\\set\\{n}.png", "height": 40, "width": 66} for n in range(len(tiles))]
+    categories = [{"id": number, "name": name} for number, name in enumerate(NAMES[1:], first)]
+    return {"images": images[::-1], "annotations": annotations, "categories": categories}
+
+
+def shuffled(path, mask, rng, colours=COLOURS):
+    order = rng.permutation(len(colours))
+    save(path, np.uint8(np.argsort(order)[mask]), colours[order])
+
+
+FORMS = {
+    "numbers": lambda stem, mask, *_: save(f"{stem}.png", mask),
+    "16 bits": lambda stem, mask, *_: save(f"{stem}.png", np.uint16(mask)),
+    "floats": lambda stem, mask, *_: save(f"{stem}.tif", np.float32(mask)),
+    "colours": lambda stem, mask, *_: save(f"{stem}.bmp", COLOURS[mask]),
+    "palette": lambda stem, mask, *_: save(f"{stem}.png", mask, COLOURS),
+    "shuffled palette": lambda stem, mask, _, rng: shuffled(f"{stem}.png", mask, rng),
+    "gif": lambda stem, mask, *_: save(f"{stem}.gif", COLOURS[mask]),
+    "shuffled gif": lambda stem, mask, _, rng: shuffled(f"{stem}.gif", mask, rng),
+    "layer": lambda stem, mask, *_: save(f"{stem}.png", np.dstack([COLOURS[mask], np.uint8(255 * (mask > 0))])),
+    "one-hot": lambda stem, mask, *_: np.save(stem, np.eye(4, dtype=np.float32)[mask]),
+    "one-hot without background": lambda stem, mask, *_: np.save(stem, np.eye(4, dtype=bool)[mask][..., 1:]),
+    "labelme": lambda stem, _, boxes, __: dump(f"{stem}.json", labelme(boxes)),
+    "labelme rectangles": lambda stem, _, boxes, __: dump(f"{stem}.json", labelme(boxes, "rectangle")),
+    "labelme masks": lambda stem, _, boxes, __: dump(f"{stem}.json", labelme(boxes, "mask")),
+    "qupath": lambda stem, _, boxes, __: dump(f"{stem}.geojson", geojson(boxes)),
+    "qupath list": lambda stem, _, boxes, __: dump(f"{stem}.geojson", geojson(boxes)["features"]),
+    "geojson": lambda stem, _, boxes, __: dump(f"{stem}.geojson", geojson(boxes, lambda value: {"class": value})),
+}
+
+
+def tiles_of(seed=0):
+    """Saves four images. Some lack a class, and one has none."""
+    tiles = [drawn([seed, n], classes) for n, classes in enumerate([(1, 2, 3), (2, 3), (), (1, 3)])]
+    for index, (image, *_) in enumerate(tiles):
+        save(f"images/{index}.png", image)
+    return tiles, [mask for _, mask, _ in tiles]
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("form", FORMS)
+def test_every_form_gives_the_same_classes(form, seed):
+    (tiles, expected), rng = tiles_of(seed), np.random.default_rng(seed)
+    for index, (_, mask, boxes) in enumerate(tiles):
+        FORMS[form](f"masks/{index}", mask, boxes, rng)
+    data, masks = read()
+    np.testing.assert_array_equal(masks, expected)
+    assert data.class_names[1:] == NAMES[1:] or not form.startswith(("labelme", "qupath"))
+
+
+@pytest.mark.parametrize("first", [0, 1])
+@pytest.mark.parametrize("as_runs", [False, True])
+def test_coco(as_runs, first):
+    tiles, expected = tiles_of()
+    dump("images/_annotations.coco.json", coco(tiles, as_runs, first))
+    for source in ("images/_annotations.coco.json", "images"):
+        data, masks = read("images", source)
+        assert np.array_equal(masks, expected) and data.class_names[1:] == NAMES[1:]
+    assert np.array_equal(read(["images/3.png", "images/1.png"], "images/_annotations.coco.json")[1], expected[:0:-2])
+    save("images/new.png", tiles[0][0])
+    with pytest.raises(ValueError, match=r"coco.json does not list .*new.png"):
+        read("images", "images/_annotations.coco.json")
+
+
+@pytest.mark.parametrize("document", [labelme, geojson, lambda boxes: coco([(None, None, boxes)])])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_all_readers_take_annotations_as_windows_saves_them(document, encoding):
+    image, mask, boxes = drawn(0)
+    text = json.dumps(document(boxes), indent="\t").replace("crack", "bäche").replace("\n", "\r\n")
+    Path("0.json").write_bytes(codecs.encode(text, encoding))
+    labels = dm.read_labels("0.json", like=save("0.png", image))
+    assert np.array_equal(labels, mask) and read("0.png", "0.json")[0].class_names[1] == "bäche"
+    assert dm.PixelClassifier("profile_forest").fit("0.png", "0.json").class_names_ == ["bäche", "pore", "rust"]
+
+
+def test_a_drawn_class_0_is_not_the_background():
+    image, mask, boxes = drawn(0)
+    with pytest.warns(UserWarning, match="class 0"):
+        data, (found,) = read(image, dump("0.geojson", geojson(boxes, lambda value: {"class": value - 1})))
+    assert np.array_equal(found, mask) and data.class_names[1:] == ["0", "1", "2"]
+
+
+def test_the_smaller_shape_lies_on_top_and_a_named_one_is_ignored():
+    document = labelme([(2, 10, 10, 14, 14), (1, 5, 5, 30, 30), (3, 40, 0, 50, 10)])
+    _, (found,) = read(drawn(0)[0], dump("0.json", document), unlabelled="rust")
+    assert [(found == value).sum() for value in (2, 1, -1)] == [16, 25**2 - 16, 100]
+
+
+@pytest.mark.parametrize("suffix", ["png", "gif"])
+def test_an_ignore_colour_is_found_at_any_index(suffix):
+    rng, expected = np.random.default_rng(1), []
+    for index, (_, mask, _) in enumerate(tiles_of()[0]):
+        mask[0] = 4
+        shuffled(f"masks/{index}.{suffix}", mask, rng, np.uint8([*COLOURS, VOID]))
+        expected.append(np.where(mask == 4, -1, mask.astype(int)))
+    assert np.array_equal(read(unlabelled=VOID)[1], expected)
+
+
+def test_a_mask_in_the_alpha_channel():
+    image, mask, _ = drawn(0)
+    for colour in (0, 255):
+        layer = np.dstack([np.full((*SHAPE, 3), colour, np.uint8), np.uint8(255 * (mask > 0))])
+        assert np.array_equal(read(image, save("0.png", layer))[1][0], 255 * (mask > 0))
+
+
+def brushed(mask):
+    row, column = np.argwhere(mask)[0]
+    mask[row, column : column + 3] = 64, 128, 191
+    return mask
+
+
+def as_jpeg(mask):
+    return np.array(Image.open(save("soft.jpg", mask, quality=80)))
+
+
+@pytest.mark.parametrize("spoil", [brushed, as_jpeg, lambda mask: ndimage.gaussian_filter(mask, 0.6)])
+def test_stray_greys_are_no_classes(spoil):
+    images, masks, _ = zip(*(drawn(seed, (2,)) for seed in range(3)))
+    soft = [spoil(np.uint8(255 * (mask > 0))) for mask in masks]
+    with pytest.warns(UserWarning, match="stray greys"):
+        data, found = read(images, soft)
+    assert np.array_equal(found, 255 * (np.array(soft) > 127)) and "stray" in data.summary
+    assert len(read(images, soft, mask_values="classes")[0].classes) == len(np.unique(soft))
+
+
+def test_solid_greys_are_classes_and_a_rim_is_asked_about():
+    image, mask, _ = drawn(0)
+    assert read(image, mask * 85)[0].classes.tolist() == [0, 85, 170, 255]
+    rimmed = np.uint8(128 * ndimage.binary_dilation(mask > 0) + 127 * (mask > 0))
+    with pytest.raises(ValueError, match=r"rim.png .*\[128\].*mask_values="):
+        read(image, save("rim.png", rimmed))
+
+
+def cells(count):
+    mask = np.zeros((8, 11), np.uint16)
+    mask[::2, ::2].flat[:count] = np.arange(count) + 1
+    mask = np.kron(mask, np.ones((5, 6), np.uint16))
+    return np.uint8(40 + 100 * (mask > 0)), mask
+
+
+def test_object_numbers_are_one_class():
+    images, masks = zip(*map(cells, (12, 9, 20)))
+    with pytest.warns(UserWarning, match="instances"):
+        model = dm.Segmenter().fit(images, masks)
+    assert model.classes_.tolist() == [0, 1]
+    assert model.score(*cells(24)) == model.score(cells(24)[0], np.uint8(cells(24)[1] > 0))
+    image, few = cells(4)
+    with pytest.raises(ValueError, match=r"few.png holds \[0, 1, 2, 3, 4\].*mask_values='objects'"):
+        read(image, save("few.png", few))
+    assert np.array_equal(read(image, few, mask_values="objects")[1][0], few > 0)
+    assert np.array_equal(read(image, few, mask_values="classes")[1][0], few)
+
+
+@pytest.mark.parametrize(
+    "image_name, mask_name",
+    [
+        ("images/a{}.png", "images/a{}_masks.png"),
+        ("images/c_00{}_0000.png", "masks/c_00{}.png"),
+        ("images/{}.png", "images/{}.json"),
+    ],
+)
+def test_folders_are_paired_by_name(image_name, mask_name):
+    tiles = [drawn(seed) for seed in range(3)]
+    for index, (image, mask, boxes) in enumerate(tiles):
+        save(image_name.format(index), image)
+        dump(path, labelme(boxes)) if (path := mask_name.format(index)).endswith("json") else save(path, mask)
+    expected = [mask for _, mask, _ in tiles]
+    assert np.array_equal(read("images", Path(mask_name).parent)[1], expected)
+    table = pd.DataFrame([(image_name.format(n), mask_name.format(n)) for n in range(3)], index=[7, 2, 5])
+    assert np.array_equal(read(table[0], table[1])[1], expected)
+    table.loc[2, 1] = None
+    with pytest.raises(ValueError, match="Entry 1 of 3"):
+        read(table[0], table[1])
+
+
+def test_the_channels_of_an_nnunet_case_are_one_image():
+    for case, (image, mask, _) in enumerate(map(drawn, range(2))):
+        save(f"masks/case_{case}.png", mask)
+        for channel in range(2):
+            save(f"images/case_{case}_000{channel}.png", image >> channel)
+    model = dm.Segmenter().fit("images", "masks")
+    assert [found.shape for found in model.predict("images")] == [SHAPE] * 2
+
+
+@pytest.mark.parametrize("estimator", [dm.Segmenter, dm.PixelClassifier])
+@pytest.mark.parametrize("spoil", [lambda mask: mask[1:], lambda mask: np.float32(mask * 2.37)])
+def test_an_error_about_a_pair_names_both_files(estimator, spoil):
+    image, mask, _ = drawn(0)
+    with pytest.raises(ValueError, match=r"(?s)(?=.*photo.png)(?=.*drawn.tif)"):
+        estimator().fit([save("photo.png", image)], [save("drawn.tif", spoil(mask))])
+
+
+ENVI = "ENVI\nsamples = 4\nlines = 4\nbands = 1\ndata type = 1\ninterleave = bsq\nbyte order = 0\n"
+
+
+def test_an_envi_header_leaves_another_headers_data_alone():
+    Path("a.hdr").write_text(ENVI)
+    Path("a.img.hdr").write_text(ENVI.replace("samples = 4\nlines = 4", "samples = 2\nlines = 8"))
+    Path("a.img").write_bytes(bytes(16))
+    with pytest.raises((ValueError, OSError), match="header of its own"):
+        dm.read_scene("a.hdr")
+    assert dm.read_scene("a.img").shape == (8, 2, 1)
+
+
+def test_pages_stacks_and_tensors():
+    images, masks, _ = map(list, zip(*map(drawn, range(5))))
+    for name, pages in (("images.tif", images), ("masks.tif", masks)):
+        save(name, pages[0], save_all=True, append_images=list(map(Image.fromarray, pages[1:])))
+    tensors = [torch.from_numpy(np.array(each))[:, None] for each in (images, masks)]
+    for given in (("images.tif", "masks.tif"), (np.array(images), np.array(masks)), tensors, map(list, tensors)):
+        assert np.array_equal(read(*given)[1], masks)
+    model = dm.Segmenter().fit(images, masks)
+    expected = model.predict_proba(images)
+    for given in ("images.tif", np.array(images), tensors[0]):
+        assert np.array_equal(model.predict_proba(given), expected)
+    assert np.array_equal(model.predict_proba(np.array(images[:3])), expected[:3])
+    assert np.array_equal(model.predict_proba(tensors[0][0].expand(3, -1, -1)), expected[0])
+
+
+def test_a_dark_16_bit_frame_keeps_its_scale():
+    image, mask, _ = drawn(0)
+    dark, bright = np.uint16(image), np.uint16(image) * 200
+    with warnings.catch_warnings(action="error"):
+        data, _ = read([dark, dark, bright], [mask] * 3)
+    assert [each.max() for each in data.samples.images] == [dark.max(), dark.max(), bright.max()]
+    model = dm.Segmenter().fit([image], [mask])
+    with pytest.warns(UserWarning):
+        assert np.allclose(model.predict_proba(dark * 257), model.predict_proba(image), atol=1e-5)
+        assert not np.allclose(model.predict_proba(dark), model.predict_proba(image), atol=1e-5)
+
+
+@pytest.mark.parametrize("code", range(2, 9))
+@pytest.mark.parametrize("drawn_on", ["stored", "shown", "tagged"])
+def test_an_exif_turn_keeps_a_photograph_on_its_mask(code, drawn_on):
+    image, mask, _ = drawn(0)
+    exif = Image.Exif()
+    exif[0x0112] = code
+    shown = dm.read_scene(save("tagged.png", mask, exif=exif))[..., 0]
+    given = {"stored": save("stored.png", mask), "shown": save("shown.png", shown), "tagged": "tagged.png"}[drawn_on]
+    assert np.array_equal(read(save("photo.jpg", image, exif=exif), given)[1][0], shown)
+
+
+def huge_png(path):
+    data = bytearray(Path(save(path, np.zeros((2, 2), np.uint8))).read_bytes())
+    data[16:24] = struct.pack(">II", 900_000, 900_000)
+    data[29:33] = struct.pack(">I", zlib.crc32(data[12:29]))
+    Path(path).write_bytes(data)
+    return path
+
+
+def test_huge_claims_are_refused_before_anything_is_allocated():
+    image, mask, _ = drawn(0)
+    band = '<VRTRasterBand dataType="Byte" band="1"/>'
+    Path("huge.vrt").write_text(f'<VRTDataset rasterXSize="900000" rasterYSize="900000">{band}</VRTDataset>')
+    models = dm.Segmenter().fit(image, mask), dm.PixelClassifier("profile_forest").fit(image, mask)
+    for huge in ("huge.vrt", huge_png("huge.png")):
+        jobs = [(model.predict, huge) for model in models] + [(model.predict_proba, huge) for model in models]
+        jobs += [(read, huge, huge), (read, image, huge), (models[0].score, image, huge), (models[1].fit, image, huge)]
+        for job, *arguments in [*jobs, (dm.read_labels, huge), (dm.ImageClassifier().fit, [huge] * 2, [0, 1])]:
+            with pytest.raises((ValueError, OSError), match=huge):
+                job(*arguments)
+
+
+def test_bombs_are_refused():
+    Path("a.hdr").write_text(ENVI + "file compression = 1\n")
+    Path("a.img").write_bytes(gzip.compress(bytes(10**6)))
+    with pytest.raises((ValueError, OSError), match="unpacks to more"):
+        dm.read_scene("a.hdr")
+    Path("deep.json").write_text('{"shapes":' * 10**5)
+    with pytest.raises(ValueError, match="deep.json is nested too deeply"):
+        read(drawn(0)[0], "deep.json")
+    document = coco([tile := drawn(0)], as_runs=True)
+    document["annotations"][0]["segmentation"] = {"size": [10**6, 10**6], "counts": [0, 10**12]}
+    with pytest.raises(ValueError, match="do not fill"):
+        read(save("0.png", tile[0]), dump("runs.json", document))
+
+
+def test_a_control_character_leaves_the_maps_sidecar_whole():
+    image, mask, _ = drawn(0)
+    dm.PixelClassifier("profile_forest").fit(
+        image, mask, class_names={1: "a\x0bb", 2: "c\x00", 3: "<d>"}
+    ).predict_to_file(image, "map.tif")
+    assert [each.text for each in ElementTree.parse("map.tif.aux.xml").iter("Category")][1:] == ["a b", "c ", "<d>"]
+    with rasterio.open("map.tif") as file:
+        assert file.shape == SHAPE
+
+
+def test_fit_logs_one_line_on_what_it_understood(caplog):
+    boxes = [(1, 0, 0, 33, 20), (3, 0, 20, 66, 40)]
+    with caplog.at_level(logging.INFO, "deepmorph_nb"):
+        dm.Segmenter(unlabelled="rust").fit(drawn(0)[0], dump("0.json", labelme(boxes)))
+    assert caplog.messages == [
+        "Segmenter: 1 pair. 2 classes: 0: 50.0%, 1 crack: 50.0%. "
+        "Ignored: 50.0% of the pixels (unlabelled='rust' or no data)."
+    ]
+
+
+def test_a_saved_model_scores_masks_in_any_form(monkeypatch):
+    monkeypatch.setattr(recipes, "SEGMENTATION", recipes.SEGMENTATION.changed(steps=40))
+    tiles, masks = tiles_of()
+    dm.Segmenter().fit("images", dump("coco.json", coco(tiles))).save("model.safetensors")
+    model = dm.load("model.safetensors")
+    for index, (_, _, boxes) in enumerate(tiles):
+        dump(f"masks/{index}.json", labelme(boxes))
+    images = [image for image, *_ in tiles]
+    assert model.score("images", "masks") == model.score("images", "coco.json") == model.score(images, masks) > 0
