@@ -56,7 +56,7 @@ def paired_difference(
     )
     return interval([a[key] - b[key] for key in a if key in b])
 
-# %% ../../nbs/experiments/06_comparisons.ipynb #a5356b44
+# %% ../../nbs/experiments/06_comparisons.ipynb #a3219d48
 def select(
     records: Sequence[Record], dataset: str, method: str, recipe: str = "paper", split: str = "random", **changed: Any
 ) -> list[Record]:
@@ -66,7 +66,8 @@ def select(
         found = record["dataset"], record["recipe"], record["details"].get("split", "random"), departures(record)
         if found == (dataset, recipe, split, changed):
             by_budget[record["epochs"], *record["input_shape"]].append(record)
-    usual = max(by_budget, key=lambda budget: (len(by_budget[budget]), budget), default=())
+    methods = {budget: {record["method"] for record in runs} for budget, runs in by_budget.items()}
+    usual = max(by_budget, key=lambda budget: (len(methods[budget]), len(by_budget[budget]), budget), default=())
     return max(groups(record for record in by_budget[usual] if record["method"] == method), key=len, default=[])
 
 # %% ../../nbs/experiments/06_comparisons.ipynb #7ab8e46d
