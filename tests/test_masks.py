@@ -214,6 +214,28 @@ def test_a_mask_in_the_alpha_channel():
         assert np.array_equal(read(image, save("0.png", layer))[1][0], 255 * (mask > 0))
 
 
+def test_a_cut_out_photograph_and_class_numbers_in_alpha():
+    image, mask, _ = drawn(0)
+    cut_out = np.dstack([image, image // 2, ~image, np.uint8(255 * (mask > 0))])
+    assert np.array_equal(read(image, save("0.png", cut_out))[1][0], 255 * (mask > 0))
+    assert np.array_equal(read(image, save("1.png", np.dstack([0 * mask] * 3 + [mask])))[1][0], mask)
+
+
+def test_a_one_hot_tile_without_background_follows_the_others():
+    image, mask, _ = drawn(0)
+    masks = [mask, np.ones_like(mask), np.zeros_like(mask)]
+    assert np.array_equal(read([image] * 3, [np.eye(6)[each][..., 1:] for each in masks])[1], masks)
+
+
+@pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
+@pytest.mark.parametrize("mark", [1, 255])
+def test_a_fourth_plane_is_not_alpha(mark):
+    image, mask, _ = drawn(0)
+    with rasterio.open("0.tif", "w", "GTiff", *SHAPE[::-1], 4, dtype="uint8") as file:
+        file.write(mark * np.eye(4, dtype=np.uint8)[mask].transpose(2, 0, 1))
+    assert np.array_equal(read(image, "0.tif")[1][0], mask)
+
+
 def brushed(mask):
     row, column = np.argwhere(mask)[0]
     mask[row, column : column + 3] = 64, 128, 191
@@ -232,6 +254,15 @@ def test_stray_greys_are_no_classes(spoil):
         data, found = read(images, soft)
     assert np.array_equal(found, 255 * (np.array(soft) > 127)) and "stray" in data.summary
     assert len(read(images, soft, mask_values="classes")[0].classes) == len(np.unique(soft))
+
+
+def test_strays_at_16_bits_and_among_a_scenes_labels():
+    image, mask, _ = drawn(0, (2,))
+    soft = brushed(np.uint8(255 * (mask > 0)))
+    with pytest.warns(UserWarning, match="stray greys"):
+        assert np.array_equal(read(image, np.uint16(soft) * 257)[1][0], 65535 * (soft > 127))
+    with pytest.warns(UserWarning, match="stray greys"):
+        dm.PixelClassifier("profile_forest", unlabelled=0).fit(image, soft)
 
 
 def test_solid_greys_are_classes_and_a_rim_is_asked_about():

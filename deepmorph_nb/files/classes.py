@@ -56,7 +56,11 @@ def _in_common_terms(masks: Sequence[Mask], unlabelled: Unlabelled) -> list[Mask
             return [mask.renamed((dict(zip(mask.keys, mask.keys)) | new).get) for mask, new in zip(masks, renamings)]
     return list(masks)
 
-# %% ../../nbs/files/13_classes.ipynb #dc9b1c88
+# %% ../../nbs/files/13_classes.ipynb #76ff3a71
+def _with_planes_from_1(mask: Mask) -> Mask:
+    return mask.renamed(lambda key: cast(int, key) + 1) if mask.first_plane == 0 else mask
+
+# %% ../../nbs/files/13_classes.ipynb #59e54182
 def _thin(masks: Sequence[Mask]) -> set[Key]:
     solid, known = Counter[Key](), Counter[Key]()
     for mask in masks:
@@ -76,19 +80,27 @@ def _line_outlines(masks: Sequence[Mask], greys: set[int]) -> bool:
     return np.concatenate(between).mean() > 0.8
 
 
+def _is_white(value: int) -> bool:
+    return 200 <= value <= 255 or 200 * 257 <= value <= 65535
+
+
 def _drawn_greys(masks: Sequence[Mask], counts: dict[int, int]) -> list[int]:
     """Those of the greys in `counts` that are no strays."""
     top, thin = max(counts), _thin(masks)
+    near = round(top / 16)
     strays = {grey for grey in counts if 0 < grey < top and grey in thin}
     drawn = sorted(set(counts) - strays)
     if len(counts) > 8 and len(strays) > len(counts) / 2:
-        drawn = [0, *(grey for grey in drawn if 16 <= grey < top - 16 and counts[grey] > counts[top] / 20), top]
+        drawn = [0, *(grey for grey in drawn if near <= grey < top - near and counts[grey] > counts[top] / 20), top]
         is_settled = sum(counts.get(grey, 0) for grey in drawn) > sum(counts.values()) / 2
-    elif max(strays, default=0) < 8 or any(0 < grey < 16 for grey in drawn) or {0, top} <= thin:
+    elif max(strays, default=0) < near / 2 or any(0 < grey < near for grey in drawn) or {0, top} <= thin:
         return sorted(counts)  # class numbers beside an ignore value, or noise
     else:
         is_rare = all(counts[grey] <= max(3, counts[top] / 20) for grey in strays)
-        is_near, on_outlines = all(min(abs(a - b) for b in drawn) <= 16 for a in strays), _line_outlines(masks, strays)
+        is_near, on_outlines = (
+            all(min(abs(a - b) for b in drawn) <= near for a in strays),
+            _line_outlines(masks, strays),
+        )
         if not (is_rare or on_outlines):
             return sorted(counts)
         is_settled = (is_rare and is_near) or (on_outlines and (is_rare or len(strays) > 1))
@@ -100,7 +112,7 @@ def _drawn_greys(masks: Sequence[Mask], counts: dict[int, int]) -> list[int]:
         )
     return drawn
 
-# %% ../../nbs/files/13_classes.ipynb #d5febad5
+# %% ../../nbs/files/13_classes.ipynb #258fefb3
 def _drawn_colours(masks: Sequence[Mask], keys: list[Key]) -> list[Key]:
     thin, points = _thin(masks), {key: np.broadcast_to(np.array(key, float), 3) for key in keys}
 
@@ -120,7 +132,7 @@ def _drawn(masks: Sequence[Mask]) -> list[Key]:
         return list(counts)
     if len(greys) < len(counts):
         return _drawn_colours(masks, list(counts))
-    return list(_drawn_greys(masks, greys) if 200 <= max(greys) <= 255 else greys)
+    return list(_drawn_greys(masks, greys) if _is_white(max(greys)) else greys)
 
 
 def _without_strays(mask: Mask, drawn: Sequence[Any]) -> Mask:
@@ -129,7 +141,7 @@ def _without_strays(mask: Mask, drawn: Sequence[Any]) -> Mask:
         return mask.renamed(lambda grey: max(drawn) if cast(int, grey) > sum(drawn) / 2 else min(drawn))
     return mask.renamed(lambda key: key if key in drawn else None)
 
-# %% ../../nbs/files/13_classes.ipynb #d0e4202a
+# %% ../../nbs/files/13_classes.ipynb #8cc5c771
 def _look_alike(mask: Mask, image: np.ndarray) -> bool:
     """Whether the objects differ from each other far less than from the background. `image` is (bands, h, w)."""
     bins = mask.indices.ravel() + 1
@@ -151,7 +163,7 @@ def _are_objects(masks: Sequence[Mask], images: Sequence[np.ndarray]) -> bool:
     everywhere: set[Any] = set().union(*values)
     if (
         all(isinstance(key, int) for key in everywhere)
-        and 200 <= max(everywhere) <= 255
+        and _is_white(max(everywhere))
         and len(_thin(masks) - {0}) >= len(everywhere) / 2
     ):
         return False  # a white shape with strays
@@ -174,7 +186,7 @@ def _are_objects(masks: Sequence[Mask], images: Sequence[np.ndarray]) -> bool:
         )
     return False
 
-# %% ../../nbs/files/13_classes.ipynb #f26985ef
+# %% ../../nbs/files/13_classes.ipynb #096a06dc
 def _as_objects(mask: Mask) -> Mask:
     return mask.renamed(lambda key: int(key != 0))._replace(names={}, colours={}, is_boolean=False)
 
@@ -183,6 +195,8 @@ def settle_values(
     masks: Sequence[Mask], images: Sequence[np.ndarray], mask_values: str, unlabelled: Unlabelled
 ) -> tuple[list[Mask], str]:
     """Masks whose keys are all classes, and what their values were taken for."""
+    if lacks_background := any(mask.first_plane for mask in masks):
+        masks = list(map(_with_planes_from_1, masks))
     masks = _in_common_terms(masks, unlabelled)
     keys = list(_totals(masks))
     if mask_values == "objects" or (mask_values == "auto" and _are_objects(masks, images)):
@@ -204,7 +218,7 @@ def settle_values(
             stacklevel=4,
         )
     if set(keys) <= set(drawn):
-        return masks, "classes"
+        return masks, "planes" if lacks_background else "classes"
     return [_without_strays(mask, drawn) for mask in masks], "greys"
 
 
@@ -212,6 +226,7 @@ def later_mask(mask: Mask, keys: Sequence[Key], classes: np.ndarray, legend: Leg
     """A mask in the `keys` of a model, which has these `classes` and this `legend`. What it does not know stays."""
     if mask_values == "objects":
         return _as_objects(mask)
+    mask = _with_planes_from_1(mask) if mask_values == "planes" else mask
     own = dict(zip(map(int, classes), keys))
     by_tag = {as_key(tag): own[value] for tags in (legend.colours, legend.names) for value, tag in tags.items()}
     by_tag |= {key: key for key in keys if not isinstance(key, int)}

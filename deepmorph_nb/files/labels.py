@@ -317,7 +317,7 @@ def naming_pair(image: Raster, labels: Any) -> Iterator[None]:
             raise
         raise ValueError(f"{image.name} with {name or 'its labels'}: {error}") from error
 
-# %% ../../nbs/files/11_labels.ipynb #b4141ddc
+# %% ../../nbs/files/11_labels.ipynb #42551bb5
 def warn_of_doubtful(labels: Labels, counts: dict[int, int], pixels: int) -> None:
     """Warns if a class among `counts` looks like "unlabelled". `pixels` is the size of the whole map."""
     top = max(counts, default=0)
@@ -326,6 +326,13 @@ def warn_of_doubtful(labels: Labels, counts: dict[int, int], pixels: int) -> Non
             f"{labels.name} holds {top}, which often marks pixels to ignore, but is taken as a class here. "
             f"Pass unlabelled={top} "
             "to ignore it, and 0 becomes a class. Pass unlabelled=0 to keep it without this warning.",
+            stacklevel=3,
+        )
+    strays = [value for value, count in counts.items() if 16 < value < top and 20 * count < counts[top]]
+    if top == 255 and len(strays) > 1 and not labels.legend.names:
+        warnings.warn(
+            f"{labels.name} has a few pixels of {len(strays)} values, such as {min(strays)}, each taken as a class. "
+            "If they are stray greys from a brush or from resizing, set them to 0.",
             stacklevel=3,
         )
     if counts.get(0, 0) > pixels / 2 and sum(counts.values()) == pixels and 0 not in labels.legend.names:

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Key', 'Mask', 'as_key', 'read_mask']
 
-# %% ../../nbs/files/12_masks.ipynb #984fb095
+# %% ../../nbs/files/12_masks.ipynb #b4b9e83f
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
@@ -14,13 +14,13 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from .drawings import Unlabelled
+from .drawings import Unlabelled, first_plane
 from .labels import label_source, naming_pair, place_labels
 from .pictures import turned_by
 from .raster import MAX_BYTES, Colour, Grid, Legend, Raster, check_map_size, check_size
 from .vectors import Features
 
-# %% ../../nbs/files/12_masks.ipynb #792415f0
+# %% ../../nbs/files/12_masks.ipynb #117b8a79
 Key = int | tuple[int, ...] | str
 
 
@@ -33,6 +33,7 @@ class Mask(NamedTuple):
     names: dict[Key, str]
     colours: dict[Key, Colour]
     is_boolean: bool = False
+    first_plane: int | None = None  # its class, if the mask was one-hot
 
     def counts(self) -> dict[Key, int]:
         """The pixels of each key that has any."""
@@ -54,7 +55,7 @@ class Mask(NamedTuple):
         }
         names = {alone[key]: name for key, name in self.names.items() if key in alone}
         colours = {alone[key]: colour for key, colour in self.colours.items() if key in alone}
-        return Mask(self.name, lookup[self.indices], list(places), names, colours, self.is_boolean)
+        return self._replace(indices=lookup[self.indices], keys=list(places), names=names, colours=colours)
 
 
 def as_key(tag: Any) -> Key:
@@ -73,7 +74,7 @@ def _as_mask(name: str, values: np.ndarray, legend: Legend) -> Mask:
     tags: dict[Any, Any] = {} if legend.numbered else legend.names or legend.colours
     return mask.renamed(lambda value: as_key(tags.get(value, value)))
 
-# %% ../../nbs/files/12_masks.ipynb #45d5c36c
+# %% ../../nbs/files/12_masks.ipynb #78931689
 def _without_fractions(raster: Raster) -> Raster:
     if raster.dtype.kind != "f" or len(raster.bands) > 1:
         return raster
@@ -87,14 +88,12 @@ def _without_fractions(raster: Raster) -> Raster:
 
 def _from_raster(raster: Raster, scene: Raster, unlabelled: Unlabelled) -> Mask:
     check_size(raster, MAX_BYTES // 4, "Cut the mask to its image.")
-    labels, values = (
-        place_labels(_without_fractions(raster), scene, unlabelled, as_mask=True),
-        np.full(scene.grid.shape, -1),
-    )
+    labels = place_labels(_without_fractions(raster), scene, unlabelled, as_mask=True)
+    values = np.full(scene.grid.shape, -1)
     for window, block, labelled in labels.blocks():
         values[window] = np.where(labelled, block, -1)
     return _as_mask(labels.name, values, labels.legend)._replace(
-        is_boolean=raster.dtype == bool and len(raster.bands) == 1
+        is_boolean=raster.dtype == bool and len(raster.bands) == 1, first_plane=first_plane(raster)
     )
 
 # %% ../../nbs/files/12_masks.ipynb #43cc251f

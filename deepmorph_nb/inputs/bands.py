@@ -92,7 +92,7 @@ def _by_name(ours: Sequence[Band], used: Sequence[int], theirs: Sequence[Band]) 
         return None
     return found
 
-# %% ../../nbs/inputs/01_bands.ipynb #2ea65937
+# %% ../../nbs/inputs/01_bands.ipynb #258e1ba7
 def match_bands(name: str, ours: Sequence[Band], theirs: Sequence[Band]) -> list[int]:
     """For each usable band of `ours`, its index in `theirs`, which are the bands of the scene `name`."""
     used, usable = ([index for index, band in enumerate(bands) if band.usable] for bands in (ours, theirs))
@@ -113,7 +113,7 @@ def match_bands(name: str, ours: Sequence[Band], theirs: Sequence[Band]) -> list
         return plain if len(plain) == len(used) else usable
     raise ValueError(
         f"{name} has {len(plain)} bands, but the model was fitted on {len(used)}. "
-        "Give the same bands, as (H, W, bands)."
+        "Give the same bands, as (H, W, bands), and several images as a list."
     )
 
 # %% ../../nbs/inputs/01_bands.ipynb #84b91d0f
