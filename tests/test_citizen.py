@@ -3,6 +3,7 @@
 from concurrent.futures import ThreadPoolExecutor
 from copy import deepcopy
 
+import numba
 import onnxruntime
 import pytest
 import torch
@@ -10,6 +11,7 @@ from conftest import run_python
 from torch import nn
 
 import deepmorph_nb as dm
+from deepmorph_nb.kernels.cpu.lanes import kernel
 from deepmorph_nb.kernels.cpu.threads import in_threads
 from deepmorph_nb.training.recipes import get_recipe
 
@@ -183,3 +185,20 @@ loader = torch.utils.data.DataLoader(
 print(sum(map(torch.equal, loader, expected)))
 """
     assert run_python("-c", script).strip() == "4"
+
+
+@pytest.mark.parametrize("suffix", [".nbc", ".nbi"])
+def test_a_damaged_kernel_cache_is_rebuilt(suffix, tmp_path, monkeypatch):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+
+    def anew():
+        def double(x):
+            return 2 * x
+
+        assert (compiled := kernel(double))(4) == 8
+        return sum(compiled.stats.cache_hits.values())
+
+    assert [anew(), anew()] == [0, 1]
+    (path,) = tmp_path.rglob(f"*{suffix}")
+    path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
+    assert [anew(), anew()] == [0, 1]

@@ -194,3 +194,29 @@ def test_mistakes_are_named(wrap):
 def test_a_difference_that_wraps_around_is_not_silent(wrap):
     with pytest.warns(UserWarning, match="wraps around"):
         dm.white_tophat(wrap(np.array([-100, 100, -100], np.int8)))
+
+
+@pytest.mark.parametrize("dtype", [np.uint16, np.uint32, np.uint64])
+@pytest.mark.parametrize("mode", ["ignore", "reflect"])
+def test_wide_unsigned_tensors_equal_arrays(dtype, mode):
+    image = np.random.default_rng(0).integers(np.iinfo(dtype).max, size=(7, 8), dtype=dtype)
+    calls = [lambda x, name=name: getattr(dm, name)(x, SQUARE, mode=mode) for name in ALL]
+    for call in (*calls, lambda x: dm.reconstruction(dm.erosion(x), x)):
+        np.testing.assert_array_equal(call(torch.from_numpy(image)).numpy(), call(image), strict=True)
+
+
+@pytest.mark.parametrize("wrap", [np.asarray, torch.as_tensor])
+@pytest.mark.parametrize(
+    "options", [{"footprint": [1, 0, 0]}, {"footprint": [0, 1]}, {"structure": [0, -np.inf, -np.inf]}]
+)
+def test_a_pixel_without_neighbours_is_not_silent(wrap, options):
+    with pytest.warns(UserWarning, match="no valid neighbour"):
+        assert np.isinf(np.asarray(dm.erosion(wrap([1.0, 2, 3]), **options))).sum() == 1
+
+
+def test_reconstruction_says_how_it_takes_a_volume():
+    rod, seed = np.zeros((2, 6, 7, 8))
+    rod[:, 3, 3] = seed[0, 3, 3] = 1
+    with pytest.warns(UserWarning, match="plane by plane"):
+        np.testing.assert_array_equal(dm.reconstruction(seed, rod), seed)
+    np.testing.assert_array_equal(dm.reconstruction(seed, rod, footprint=np.ones((3, 3, 3))), rod)

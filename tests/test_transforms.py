@@ -6,6 +6,7 @@ import pytest
 import torch
 from torch import nn
 from torch.utils.checkpoint import checkpoint
+from torchvision.models.feature_extraction import create_feature_extractor
 
 import deepmorph_nb as dm
 
@@ -104,3 +105,41 @@ def test_forward_mode_agrees_with_reverse_mode(model, images):
     with torch.autograd.forward_ad.dual_level():
         out = model(torch.autograd.forward_ad.make_dual(x, direction)).square().sum()
         torch.testing.assert_close(torch.autograd.forward_ad.unpack_dual(out).tangent, expected)
+
+
+@pytest.fixture(params=["convolution", "algorithm1", "flip"])
+def beside_conv(request):
+    """A small network whose first layer is `nn.Conv2d`, or ours with the same arguments."""
+    arguments = 2, 8, 3, (1, 2), 0, 1, 2, False
+    is_ours = request.param != "convolution"
+    first = dm.MorphLayer(*arguments, init="random", gradient=request.param) if is_ours else nn.Conv2d(*arguments)
+    return nn.Sequential(first, nn.ReLU(), nn.Conv2d(8, 2, 1))
+
+
+def test_outputs_can_be_viewed(beside_conv, images):
+    x, square = images[0], np.ones((3, 3))
+    for out in (beside_conv[0](x), dm.opening(x, square, mode="reflect"), dm.reconstruction(x / 2, x, channel_axis=1)):
+        assert torch.equal(out.view(3, -1), out.flatten(1))
+
+
+def test_fx(beside_conv, images):
+    x = images[0]
+    torch.testing.assert_close(with_gradient(torch.fx.symbolic_trace(beside_conv), x), with_gradient(beside_conv, x))
+    assert torch.equal(create_feature_extractor(beside_conv, ["0"])(x)["0"], beside_conv[0](x))
+    beside_conv[0].register_forward_hook(lambda layer, inputs, out: 2 * out)
+    assert torch.equal(torch.fx.symbolic_trace(beside_conv)(x), beside_conv(x))
+
+
+def test_batched_gradients(beside_conv, images):
+    for function in (beside_conv, Fixed(), lambda x: dm.morph2d(x, torch.eye(9).view(9, 3, 3), "erosion")):
+        x = images[0][:1, :, :4, :5]
+        jacobians = [torch.autograd.functional.jacobian(function, x, vectorize=each) for each in (True, False)]
+        torch.testing.assert_close(*jacobians)
+
+
+@pytest.mark.parametrize("name", ["literal", "portable"])
+def test_a_checkpoint_outlasts_its_choice_of_back_end(name, beside_conv, images):
+    expected = with_gradient(beside_conv, images[0])
+    with dm.backend(name):
+        out = checkpoint(beside_conv, x := images[0].clone().requires_grad_(), use_reentrant=False)
+    torch.testing.assert_close((out, torch.autograd.grad(out.square().sum(), x)[0]), expected)

@@ -58,7 +58,7 @@ def _small(x: Tensor, side: int, whole: int) -> Tensor:
     ]
     return torch.randint(2 if x.dtype == torch.bool else 5, shape, generator=torch.Generator().manual_seed(0)).to(x)
 
-# %% ../../nbs/kernels/01_guard.ipynb #ee6a7d38
+# %% ../../nbs/kernels/01_guard.ipynb #fa5a57d8
 class Guarded:
     """The function `name` of the Triton `module` for as long as it proves right, and then that of `reference`."""
 
@@ -70,9 +70,9 @@ class Guarded:
         """The function on `x` and `rest`, whose window spans `side` pixels."""
         return self._call(self.name, side, x, rest, (x, *rest))
 
-    def backward(self, side: int, grad: Tensor, x: Tensor, *rest: Any, wanted: Any) -> list[Tensor]:
+    def backward(self, side: int, grad: Tensor, x: Tensor, *rest: Any, wanted: Any) -> Any:
         """Its gradients."""
-        return list(self._call(f"{self.name}_backward", side, x, rest, (grad, x, *rest, wanted)))
+        return tuple(self._call(f"{self.name}_backward", side, x, rest, (grad, x, *rest, wanted)))
 
     def _call(self, function: str, side: int, x: Tensor, rest: tuple[Any, ...], arguments: tuple[Any, ...]) -> Any:
         if self.trusted and x.numel() and (self.any_type or (x.dtype == torch.float32 and x.numel() < 2**30)):

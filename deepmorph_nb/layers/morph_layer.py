@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['IDENTITY_LEAD', 'filter_places', 'MorphLayer', 'footprint_parameters']
 
-# %% ../../nbs/paper/05_morph_layer.ipynb #c3ea60f6
+# %% ../../nbs/paper/05_morph_layer.ipynb #aabf8aa9
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -15,11 +15,12 @@ import torch
 from torch import Tensor, nn
 
 from ..checks import check_choice, check_count
-from ..operators.dispatch import check_batch, morph_units
+from ..operators.dispatch import as_in_forward, check_batch, morph_units
 from ..operators.flips import SCORE_LEAD, flip_units, initial_scores, threshold_scores
 from ..operators.framework import max_binarize
 from ..operators.geometry import PADDING_MODES, Axis, Size, axes_of, in_square, with_geometry
 from ..operators.inputs import as_footprint, to_array
+from ..operators.registration import as_leaf
 from ..units import KINDS, UNITS, unit_kinds
 
 # %% ../../nbs/paper/05_morph_layer.ipynb #8d1df4cc
@@ -114,7 +115,7 @@ def filter_places(mask: Tensor, filters: int) -> Tensor:
     places = mask.flatten().nonzero()[:, 0]
     return places[torch.arange(filters) % len(places)]
 
-# %% ../../nbs/paper/05_morph_layer.ipynb #5422393d
+# %% ../../nbs/paper/05_morph_layer.ipynb #5e21f2b2
 class MorphLayer(nn.Module):
     """Learnable flat morphology, with the arguments and shapes of `nn.Conv2d`.
 
@@ -192,13 +193,16 @@ class MorphLayer(nn.Module):
             self.register_parameter(name, nn.Parameter(drawn[name].to(device, dtype)) if wanted else None)
 
     def forward(self, x: Tensor) -> Tensor:
+        if isinstance(x, torch.fx.Proxy):
+            return as_leaf(self, x)
         if isinstance(x, Tensor) and x.ndim == 3:
             return self.forward(x[None])[0]
         _check_input(x, self.in_channels)
         axes, units = self._axes(), flip_units if self.gradient == "flip" else morph_units
         weights = *self._filters(axes), _transposed(self.pointwise, self.groups)
-        out = with_geometry(lambda x, stride: units(x, *weights, self.counts, stride), x, axes, self.padding_mode)
-        out = _transposed(out, self.out_channels // self.groups, dim=1)
+        with as_in_forward(self):
+            out = with_geometry(lambda x, step: units(x, *weights, self.counts, step), x, axes, self.padding_mode)
+        out = _transposed(out, self.out_channels // self.groups, dim=1).contiguous()
         return out if self.bias is None else out + self.bias[:, None, None].to(out.dtype)
 
     def footprints(self, stage: int = 1) -> np.ndarray:

@@ -53,7 +53,7 @@ def literal_flip_erosion(x: Tensor, masks: Tensor, reach: Reach) -> Tensor:
         y = y + carrier * change.detach().nan_to_num(0, 0, 0)
     return y.flatten(1, 2)
 
-# %% ../../nbs/beyond/02_flips.ipynb #6d10fb74
+# %% ../../nbs/beyond/02_flips.ipynb #7d2e2bc6
 @operator
 def _flip_erode(x: Tensor, masks: Tensor, padding: int, dilation: int, replicate: bool, name: str) -> Tensor:
     reach = Reach(padding, dilation, replicate)
@@ -65,11 +65,13 @@ def _flip_erode(x: Tensor, masks: Tensor, padding: int, dilation: int, replicate
 @operator
 def _flip_erode_backward(
     grad: Tensor, x: Tensor, masks: Tensor, padding: int, dilation: int, replicate: bool, name: str, for_masks: bool
-) -> list[Tensor]:
+) -> tuple[Tensor, Tensor]:
     reach = Reach(padding, dilation, replicate)
     if name == "triton":
         return guard.FLIPS.backward(dilation * masks.shape[1], grad, x, masks, reach, wanted=for_masks)
-    return (cpu_flips if on_numba(name, x) else portable_flips).erode_backward(grad, x, masks, reach, for_masks)
+    kernels = cpu_flips if on_numba(name, x) else portable_flips
+    for_image, for_scores = kernels.erode_backward(grad, x, masks, reach, for_masks)
+    return for_image, for_scores
 
 
 @torch.library.register_fake(_flip_erode)

@@ -117,7 +117,7 @@ def cross(dims: int) -> np.ndarray:
         mask[(1,) * axis + (slice(None),) + (1,) * (dims - axis - 1)] = True
     return mask
 
-# %% ../../nbs/operators/01_inputs.ipynb #3f782c71
+# %% ../../nbs/operators/01_inputs.ipynb #47caa701
 def ends_in_colours(image: Any) -> bool:
     """Whether the shape is that of a photograph, or for an array, of a stack of them."""
     could_be = image.ndim == 3 or (image.ndim == 4 and not isinstance(image, Tensor))
@@ -137,7 +137,8 @@ def find_channel_axis(image: Any, dims: int, channel_axis: int | None) -> int | 
     if image.ndim > dims > 1 and ends_in_colours(image):
         warnings.warn(
             f"The last axis of an image of shape {tuple(image.shape)} is taken for its colours. "
-            "Pass channel_axis=-1 if that is right, or channel_axis=0 for a stack of narrow images.",
+            "Pass channel_axis=-1 if that is right, channel_axis=0 for a stack of narrow images, "
+            "or a footprint of three axes for a thin volume.",
             stacklevel=5,
         )
         return -1

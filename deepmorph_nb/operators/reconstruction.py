@@ -5,7 +5,8 @@
 # %% auto #0
 __all__ = ['reconstruction', 'closing_by_reconstruction', 'opening_by_reconstruction', 'approximate_reconstruction']
 
-# %% ../../nbs/paper/02_reconstruction.ipynb #cd1224a6
+# %% ../../nbs/paper/02_reconstruction.ipynb #1be27680
+import warnings
 from typing import Any
 
 import numpy as np
@@ -15,9 +16,27 @@ from torch import Tensor
 from ..checks import check_choice
 from ..kernels.cpu.reconstruction import reconstruction_origins
 from .extrema import by_windows
-from .inputs import NAN_MESSAGE, as_footprint, find_channel_axis, limits, to_array
+from deepmorph_nb.operators.inputs import (
+    NAN_MESSAGE,
+    as_footprint,
+    ends_in_colours,
+    find_channel_axis,
+    limits,
+    to_array,
+)
 from .morphology import dilation, erosion
-from .probes import Image, Probe, apply, as_tensor, hide, move_axis, rewrap, unwrap, with_options
+from deepmorph_nb.operators.probes import (
+    Image,
+    Probe,
+    apply,
+    as_tensor,
+    hide,
+    is_wide_unsigned,
+    move_axis,
+    rewrap,
+    unwrap,
+    with_options,
+)
 from .registration import operator
 
 # %% ../../nbs/paper/02_reconstruction.ipynb #ac0b2930
@@ -46,7 +65,7 @@ torch.library.register_fake(
     _origins, lambda seed, _, footprint, method: seed.new_empty(seed.flatten(-footprint.ndim).shape, dtype=torch.long)
 )
 
-# %% ../../nbs/paper/02_reconstruction.ipynb #225ad5b5
+# %% ../../nbs/paper/02_reconstruction.ipynb #e44a3b21
 def _by_loop(seed: Tensor, mask: Tensor, footprint: Tensor, method: str) -> Tensor:
     spread, limit = (torch.maximum, torch.minimum) if method == "dilation" else (torch.minimum, torch.maximum)
 
@@ -62,6 +81,8 @@ def _by_loop(seed: Tensor, mask: Tensor, footprint: Tensor, method: str) -> Tens
 def _reconstruct(seed: Any, mask: Any, footprint: Any, method: str) -> Any:
     if 0 in seed.shape:
         return seed
+    if is_wide_unsigned(seed):
+        return torch.from_numpy(_reconstruct(to_array(seed), to_array(mask), footprint, method)).to(seed.device)
     if not isinstance(seed, Tensor):
         origins = _array_origins(seed, mask, footprint := as_footprint(footprint), method)
         values = np.concatenate([a.reshape(origins.shape) for a in (seed, mask)], -1)
@@ -79,7 +100,18 @@ def _around_hidden(seed: Any, mask: Any, footprint: Any, method: str, hidden: np
         seed, mask = (hide(a, hidden, limits(seed)[method == "erosion"]) for a in (seed, mask))
     return _reconstruct(seed, mask, footprint, method)
 
-# %% ../../nbs/paper/02_reconstruction.ipynb #d2be7ce3
+# %% ../../nbs/paper/02_reconstruction.ipynb #f063c0c6
+def _usual_neighbours(seed: Any, channel_axis: int | None) -> np.ndarray:
+    axes = seed.ndim - (channel_axis is not None or ends_in_colours(seed))
+    if axes > 2 and not isinstance(seed, Tensor):
+        warnings.warn(
+            f"An array of shape {seed.shape} is reconstructed plane by plane. Pass footprint=np.ones((3, 3)) to "
+            "confirm that, or np.ones((3, 3, 3)) for a volume.",
+            stacklevel=3,
+        )
+    return np.ones((3,) * min(2, axes))
+
+
 def reconstruction(
     seed: Image, mask: Any, method: str = "dilation", footprint: Any = None, *, channel_axis: int | None = None
 ) -> Image:
@@ -111,7 +143,7 @@ def reconstruction(
         start, limit = as_tensor(start, "seed").to(device), as_tensor(limit, "mask").to(device)
     else:
         start, limit = np.stack([start, to_array(limit, "mask")])
-    footprint = np.ones((3,) * min(2, start.ndim - (channel_axis is not None))) if footprint is None else footprint
+    footprint = _usual_neighbours(start, channel_axis) if footprint is None else footprint
     dims = footprint.ndim if hasattr(footprint, "ndim") else to_array(footprint, "footprint").ndim
     axis = find_channel_axis(start, dims, channel_axis)
     if not 0 < dims <= start.ndim - (axis is not None):

@@ -156,7 +156,7 @@ CHECKPOINT_SECONDS = 10.0
 def _pause_after(seconds: float, size: int) -> float:
     return max(CHECKPOINT_SECONDS, 100 * seconds, size / 250_000)
 
-# %% ../../nbs/training/03_loop.ipynb #dbc47049
+# %% ../../nbs/training/03_loop.ipynb #a50cf7c8
 def _is_finite(model: nn.Module) -> bool:
     return bool(torch.stack([value.isfinite().all() for value in model.state_dict().values()]).all())
 
@@ -183,6 +183,8 @@ def train(
                     losses.append(loss)
                     if not math.isfinite(loss):
                         break
+                    if not step_times:
+                        bar.unpause()  # the first step compiles, which says nothing of the time left
                     bar.update()
                     _announce_time(bar, step_times)
             progress.seconds += time.perf_counter() - start

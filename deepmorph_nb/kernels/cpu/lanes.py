@@ -6,11 +6,13 @@
 __all__ = ['HAS_AVX512', 'LANES', 'Lanes', 'load', 'store', 'splat', 'where', 'multiply_add', 'smallest', 'every', 'total',
            'kernel', 'allocator', 'helper', 'inlined', 'aligned_zeros']
 
-# %% ../../../nbs/kernels/cpu/01_lanes.ipynb #f74b338c
+# %% ../../../nbs/kernels/cpu/01_lanes.ipynb #ca6c3dff
 import hashlib
 import operator
+import pickle
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +21,7 @@ import numpy as np
 from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils, event
+from numba.core.caching import FunctionCache
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 # %% ../../../nbs/kernels/cpu/01_lanes.ipynb #5f8cfe0c
@@ -180,15 +183,29 @@ def total(typing: Any, lanes: Any) -> Any:
 
     return lanes.dtype(lanes), emit
 
-# %% ../../../nbs/kernels/cpu/01_lanes.ipynb #0592d99c
+# %% ../../../nbs/kernels/cpu/01_lanes.ipynb #ad4d0ea2
+class _MendingCache(FunctionCache):
+    def load_overload(self, *arguments: Any) -> Any:
+        try:
+            return super().load_overload(*arguments)
+        except Exception:  # unpickling damaged bytes can raise anything
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, *arguments: Any) -> None:
+        with suppress(OSError, EOFError, pickle.UnpicklingError):  # the kernel works without its cache
+            super().save_overload(*arguments)
+
+
 def kernel(function: Callable[..., Any]) -> Any:
     """Compiles an entry point."""
     sources = sorted(Path(function.__code__.co_filename).parent.glob("*.py"))
     function.__qualname__ += "_" + hashlib.sha256(b"".join(map(Path.read_bytes, sources))).hexdigest()[:8]
-    try:
-        return numba.njit(function, nogil=True, cache=True, error_model="numpy")
-    except RuntimeError:  # Numba found no writable folder
-        return numba.njit(function, nogil=True, error_model="numpy")
+    compiled: Any = numba.njit(function, nogil=True, error_model="numpy")
+    with suppress(RuntimeError):  # Numba found no writable folder
+        compiled._cache = _MendingCache(function)
+    return compiled
 
 
 def allocator(function: Callable[..., Any]) -> Any:
