@@ -176,6 +176,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                                     'deepmorph_nb/estimators/footprints.py'),
                                                     'deepmorph_nb.estimators.footprints._shifts': ( 'estimators/footprints.html#_shifts',
                                                                                                     'deepmorph_nb/estimators/footprints.py'),
+                                                    'deepmorph_nb.estimators.footprints._tried': ( 'estimators/footprints.html#_tried',
+                                                                                                   'deepmorph_nb/estimators/footprints.py'),
                                                     'deepmorph_nb.estimators.footprints.learn_footprint': ( 'estimators/footprints.html#learn_footprint',
                                                                                                             'deepmorph_nb/estimators/footprints.py')},
             'deepmorph_nb.estimators.images': { 'deepmorph_nb.estimators.images.ImageClassifier': ( 'estimators/images.html#imageclassifier',

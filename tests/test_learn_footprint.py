@@ -52,3 +52,10 @@ def test_colours_and_masks():
     np.testing.assert_array_equal(dm.learn_footprint(photo, after, "dilation", 3, channel_axis=-1), CORNER)
     with pytest.raises(ValueError, match="masked"):
         dm.learn_footprint(np.ma.masked_greater(PHOTO, 100), PHOTO, "dilation", 3)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_footprint_without_its_centre_is_found_without_a_warning():
+    image, corner = np.random.default_rng(0).random((30, 30)), np.array([[1, 0, 0], [1, 0, 0], [1, 1, 1]], bool)
+    found = dm.learn_footprint(image, dm.erosion(image, corner, mode="nearest"), "erosion", 3)
+    np.testing.assert_array_equal(found, corner)

@@ -184,6 +184,18 @@ def test_all_readers_take_annotations_as_windows_saves_them(document, encoding):
     assert dm.PixelClassifier("profile_forest").fit("0.png", "0.json").class_names_ == ["bäche", "pore", "rust"]
 
 
+def test_slips_of_the_hand_and_of_the_spreadsheet():
+    image, mask, boxes = tile = drawn(0)
+    Path("1.json").write_text(json.dumps(labelme(boxes)).replace("rust", "Rust"))
+    with pytest.warns(UserWarning, match="spell them alike"):
+        read([image] * 2, [dump("0.json", labelme(boxes)), "1.json"])
+    Path("coco.json").write_text(json.dumps(coco([tile])).replace("rust", ""))
+    assert np.array_equal(read(image, "coco.json")[1][0], mask)
+    Path("points.csv").write_text("row;col;class\n# checked\n3;4;a\n#VALUE!;5;b\n")
+    with pytest.raises(ValueError, match="Line 4"):
+        read(image, "points.csv")
+
+
 def test_a_drawn_class_0_is_not_the_background():
     image, mask, boxes = drawn(0)
     with pytest.warns(UserWarning, match="class 0"):

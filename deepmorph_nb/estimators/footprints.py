@@ -58,8 +58,14 @@ def _opening_guesses(y: np.ndarray, size: int, tolerance: float) -> Iterator[np.
     yield np.ones((size, size), bool)
     yield np.pad([[True]], ((size - 1) // 2, size // 2))
 
-# %% ../../nbs/estimators/05_footprints.ipynb #5b4a6f37
+# %% ../../nbs/estimators/05_footprints.ipynb #b0f860a0
 Loss = Callable[[np.ndarray], float]
+
+
+def _tried(operator: Any, x: np.ndarray, footprint: np.ndarray) -> np.ndarray:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Some pixels have no valid neighbour")  # as many a guess will find
+        return operator(x, footprint, channel_axis=0)
 
 
 def _loss(operator: Any, x: np.ndarray, y: np.ndarray, margin: int, tolerance: float) -> Loss:
@@ -69,7 +75,7 @@ def _loss(operator: Any, x: np.ndarray, y: np.ndarray, margin: int, tolerance: f
 
     @cache
     def error(mask: bytes, size: int) -> float:
-        result = operator(x, np.frombuffer(mask, bool).reshape(size, size), channel_axis=0)[inner]
+        result = _tried(operator, x, np.frombuffer(mask, bool).reshape(size, size))[inner]
         gaps = np.abs(result.clip(bottom, top) - y[inner])  # infinite where the footprint misses the image
         return float(gaps.mean()) if gaps.max() > tolerance else 0.0
 
@@ -95,10 +101,10 @@ def _descend(loss: Loss, footprint: np.ndarray) -> np.ndarray:
         footprint = min(footprint, *_shifts(footprint), key=loss)
     return footprint
 
-# %% ../../nbs/estimators/05_footprints.ipynb #56e71554
+# %% ../../nbs/estimators/05_footprints.ipynb #655266de
 def _fits(operator: Any, x: np.ndarray, y: np.ndarray, margin: int, tolerance: float, footprint: np.ndarray) -> bool:
     inner = np.s_[:, margin : x.shape[1] - margin, margin : x.shape[2] - margin]
-    result = operator(x, footprint, channel_axis=0).clip(x.min(), x.max())
+    result = _tried(operator, x, footprint).clip(x.min(), x.max())
     errors = (y - result)[inner].ravel().astype(float)
     if np.abs(errors).max() <= tolerance:
         return True
@@ -108,7 +114,7 @@ def _fits(operator: Any, x: np.ndarray, y: np.ndarray, margin: int, tolerance: f
     others = [
         x,
         ndimage.uniform_filter(x, (1, 3, 3)),
-        *(operator(x, mask, channel_axis=0).clip(x.min(), x.max()) for mask in larger),
+        *(_tried(operator, x, mask).clip(x.min(), x.max()) for mask in larger),
     ]
     columns = np.column_stack(
         [*((other - result)[inner].ravel() for other in others), result[inner].ravel(), np.ones(len(errors))]

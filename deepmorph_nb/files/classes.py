@@ -243,10 +243,13 @@ def later_mask(mask: Mask, keys: Sequence[Key], classes: np.ndarray, legend: Leg
     mask = mask.renamed(known)
     return _without_strays(mask, keys) if mask_values == "greys" else mask
 
-# %% ../../nbs/files/13_classes.ipynb #64d9ba34
+# %% ../../nbs/files/13_classes.ipynb #32efb286
 def _doubt(masks: Sequence[Mask], keys: list[Key], may_hide_ignored: bool) -> None:
     numbers = sorted(key for key in keys if isinstance(key, int))
-    if "0" in keys:
+    names = Counter(key.casefold().strip(".") for key in keys if isinstance(key, str))
+    if twins := [key for key in keys if isinstance(key, str) and names[key.casefold().strip(".")] > 1]:
+        doubt = f"{twins} are taken as different classes. If they are one, spell them alike in all files."
+    elif "0" in keys:
         doubt = "Polygons of class 0 are not background, so the classes are numbered anew: see class_names_."
     elif len(numbers) < max(3, len(keys)):
         return

@@ -91,7 +91,7 @@ def from_geojson(path: Path, document: Any) -> Features:
     crs = CRS.from_epsg(int(code[1]) if code else 4326)
     return Features(str(path), pd.DataFrame(rows, index=range(len(rows))), geometries, crs, not document.get("crs"))
 
-# %% ../../nbs/files/08_vectors.ipynb #bc2c24ca
+# %% ../../nbs/files/08_vectors.ipynb #4c195186
 _COORDINATES = (
     ("x|xcoord|pointx|easting|east", "y|ycoord|pointy|northing|north", None),
     ("lon|long|lng|longitude", "lat|latitude", "EPSG:4326"),
@@ -121,7 +121,7 @@ def _csv(path: Path) -> Features:
     rows, start, axes, crs = _find_header(path, _text(path))
     header, records, points = [cell.strip() for cell in rows[start]], [], []
     for number, row in enumerate(([cell.strip() for cell in row] for row in rows[start + 1 :]), start + 2):
-        if not any(row) or row == header or row[0].startswith("#"):
+        if not any(row) or row == header or re.match(r"#(?!N/A|NV$|\S+[!?]$)", row[0]):  # a comment, but no #VALUE!
             continue
         if any(row[len(header) :]):
             raise ValueError(
@@ -191,7 +191,7 @@ def read_features(source: Any) -> Features | None:
     check_is_data(path)
     return reader(path)
 
-# %% ../../nbs/files/08_vectors.ipynb #87d61108
+# %% ../../nbs/files/08_vectors.ipynb #a46bacc5
 _CLASS_COLUMNS = (
     "class(id|value|code|no|number)|cid",
     "class|label|klasse|classe",
@@ -226,7 +226,7 @@ def _companion(table: pd.DataFrame, values: pd.Series, pattern: str) -> dict[int
         pairs = set(zip(values.tolist(), table[name][values.index].map(_tidy)))
         texts = [text for _, text in pairs]
         if (
-            None not in texts
+            all(isinstance(text, str) for text in texts)
             and len(pairs) == len(dict(pairs)) == len(set(texts))
             and pd.to_numeric(pd.Series(texts), errors="coerce").isna().all()
         ):
