@@ -173,6 +173,15 @@ def test_coco(as_runs, first):
         read("images", "images/_annotations.coco.json")
 
 
+def test_a_folder_of_coco_files():
+    tiles, expected = tiles_of()
+    for index, tile in enumerate(tiles):
+        document = coco([tile], first=1 + index)
+        document["images"][0]["file_name"] = f"{index}.png"
+        dump(f"masks/{index}.json", document)
+    assert np.array_equal(read()[1], expected)
+
+
 @pytest.mark.parametrize("document", [labelme, geojson, lambda boxes: coco([(None, None, boxes)])])
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 def test_all_readers_take_annotations_as_windows_saves_them(document, encoding):

@@ -178,7 +178,7 @@ def _from_one_file(
         warnings.warn(f"{path} lists {len(found) - len(pairs)} pictures that are not among the images.", stacklevel=5)
     return pairs
 
-# %% ../../nbs/files/15_pairs.ipynb #438ec50c
+# %% ../../nbs/files/15_pairs.ipynb #5d6d4166
 VECTOR_SUFFIXES = (".json", ".geojson", ".gpkg", ".shp", ".csv")
 _MASK_WORD = re.compile(
     r"(?<![a-z])(masks?|labels?(tr)?|gt|seg(mentation)?s?|annotations?|(ground)?truth|targets?)(?![a-z])"
@@ -202,7 +202,9 @@ def _from_folder(given: Any, folder: Path) -> list[tuple[Any, Any]]:
     else:
         found = None
     if isinstance(found, list):
-        return _from_one_file(images, vector, found, whole)
+        others = (read_annotations(file) for file in vectors[vectors.index(vector) + 1 :])
+        entries = [entry for each in (found, *others) if isinstance(each, list) for entry in each]
+        return _from_one_file(images, vector if len(entries) == len(found) else folder, entries, whole)
     pictures = find_images(folder) if has_pictures or not found else []
     if whole and Path(given).expanduser().samefile(folder):
         pictures = [path for path in pictures if _MASK_WORD.search(str(path.relative_to(folder)).lower())]
