@@ -15,6 +15,8 @@ from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 from .layers.morph_layer import MorphLayer as MorphLayer
+from .layers.spectra_volumes import MorphLayer1d as MorphLayer1d
+from .layers.spectra_volumes import MorphLayer3d as MorphLayer3d
 from .networks.architectures import ConvNet as ConvNet
 from .networks.architectures import ConvSynNet as ConvSynNet
 from .networks.architectures import DeepMorphNet as DeepMorphNet

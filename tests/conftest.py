@@ -8,6 +8,8 @@ import pytest
 import torch
 from PIL import Image
 
+from deepmorph_nb.training import recipes
+
 ROOT = Path(__file__).parents[1]
 os.environ["DEEPMORPH_OFFLINE"] = "1"
 
@@ -18,6 +20,17 @@ def seeded():
     threads = torch.get_num_threads()
     yield
     torch.set_num_threads(threads)
+
+
+@pytest.fixture
+def shorten(monkeypatch):
+    """Changes the segmenters' recipes for one test."""
+
+    def change(**settings):
+        for name in ("SEGMENTATION", "MULTISCALE"):
+            monkeypatch.setattr(recipes, name, getattr(recipes, name).changed(**settings))
+
+    return change
 
 
 def run_python(*arguments, cwd=None, **environment):

@@ -71,16 +71,10 @@ print("torch._dynamo" in sys.modules)
     assert run_python("-c", script).strip() == "False"
 
 
-def test_second_derivatives_are_right_or_refused(x):
-    def second(x):
-        out = dm.morph2d(x, torch.eye(9)[[4]].view(1, 3, 3), "erosion", padding=1)
-        (grad,) = torch.autograd.grad(out.square().sum(), x, create_graph=True)
-        return torch.autograd.grad(grad.sum(), x)[0]
-
-    with pytest.raises(RuntimeError, match="literal"):
-        second(x.requires_grad_())
-    with dm.backend("literal"):
-        assert (second(x) == 2).all()
+def test_second_derivatives(x):
+    out = dm.morph2d(x.requires_grad_(), torch.eye(9)[[4]].view(1, 3, 3), "erosion", padding=1)
+    (grad,) = torch.autograd.grad(out.square().sum(), x, create_graph=True)
+    assert (torch.autograd.grad(grad.sum(), x)[0] == 2).all()
 
 
 def test_export_with_any_batch(layer, x):

@@ -7,7 +7,6 @@ from conftest import made_up_scene
 import deepmorph_nb as dm
 from deepmorph_nb.networks.architectures import DeepMorphNet
 from deepmorph_nb.networks.dense_profile import DenseProfileNet
-from deepmorph_nb.training import recipes
 
 
 def test_the_default_is_dense_unless_the_recipe_is_the_papers():
@@ -30,9 +29,9 @@ def test_a_pixel_depends_on_its_window_alone(method, window):
 
 
 @pytest.mark.slow
-def test_a_local_dask_cluster_gives_the_whole_map(monkeypatch):
+def test_a_local_dask_cluster_gives_the_whole_map(shorten):
     array, distributed = pytest.importorskip("dask.array"), pytest.importorskip("distributed")
-    monkeypatch.setattr(recipes, "SEGMENTATION", recipes.SEGMENTATION.changed(epochs=1, steps=40, side=16))
+    shorten(epochs=1, steps=40, side=16)
     cube, labels = made_up_scene(side=90)
     cube[:40, :40] = np.nan
     models = dm.PixelClassifier(epochs=1).fit(cube[40:46], labels[40:46]), dm.Segmenter().fit(cube, labels == 10)

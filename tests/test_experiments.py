@@ -140,6 +140,10 @@ def test_segmentation_on_own_folders_and_one_footprint(tmp_path):
     assert (tmp_path / "runs/pictures/predictions.png").exists()
     assert "0 of 576 pixels differ" in papermill("46_one_footprint", tmp_path, **own)
     assert len(read_records(tmp_path / "runs")) == 5
+    del own["epochs"]
+    printed = papermill("47_few_labels", tmp_path, labelled="1,3", limits=0.05, changes='{"steps": 1}', **own)
+    assert "Features and forest" in printed and (tmp_path / "runs/few_labels.png").exists()
+    assert len(read_records(tmp_path / "runs")) == 5 + 2 * 3 + 2
 
 
 def test_dense_networks(tmp_path):
@@ -148,7 +152,7 @@ def test_dense_networks(tmp_path):
 
 def test_benchmarks(tmp_path):
     sections = ["training", "depthwise", "boxes", "disks", "gradient", "fixed", "reconstruction", "scene", "limits"]
-    sections += ["gpu_work"] * (sys.platform == "linux")
+    sections += ["busy", "segmenter", "heights"] + ["gpu_work"] * (sys.platform == "linux")
     papermill("60_benchmarks", tmp_path, sections=",".join(sections), rounds=1, shrink=14, threads=1)
     assert all(len(measurement_table(tmp_path / f"runs/benchmarks/{name}.json")) for name in sections)
 

@@ -220,3 +220,18 @@ def test_reconstruction_says_how_it_takes_a_volume():
     with pytest.warns(UserWarning, match="plane by plane"):
         np.testing.assert_array_equal(dm.reconstruction(seed, rod), seed)
     np.testing.assert_array_equal(dm.reconstruction(seed, rod, footprint=np.ones((3, 3, 3))), rod)
+
+
+@pytest.mark.parametrize("name", ALL)
+def test_a_thin_volume_is_a_volume(name):
+    volume, cross = np.random.default_rng(0).random((9, 8, 3)), ndimage.generate_binary_structure(3, 1)
+    with pytest.warns(UserWarning, match="as a volume.*channel_axis=-1"):
+        np.testing.assert_array_equal(getattr(dm, name)(volume), getattr(dm, name)(volume, cross))
+
+
+@pytest.mark.parametrize("name", ALL)
+def test_the_short_cut_for_small_pictures_changes_nothing(name):
+    image = np.random.default_rng(0).integers(250, size=(9, 70), dtype=np.uint8)
+    for shape in ((3, 3), (2, 4), (1, 1), (21, 1)):
+        short, long = (getattr(dm, name)(each, np.ones(shape)) for each in (image, image[None]))
+        np.testing.assert_array_equal(short, long[0], strict=True)

@@ -6,6 +6,7 @@ import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
+import flip_ranks
 import long_run
 import nbformat
 import numpy as np
@@ -75,14 +76,25 @@ def test_processes_share_an_out_dir_without_repeating_work(tmp_path):
     assert [record["seed"] for record in read_records(tmp_path)] == [0, 1, 2, 3]
 
 
-@pytest.mark.slow
-def test_two_processes_over_gloo_match_one(tmp_path):
-    run, expected = unbroken("paper", tmp_path / "one")
+def on_two_ranks(*arguments):
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]
     torchrun = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
-    loopback = "lo" if sys.platform == "linux" else "lo0"
-    run_python(*torchrun, long_run.__file__, tmp_path / "two", "paper", 1, GLOO_SOCKET_IFNAME=loopback)
+    run_python(*torchrun, *arguments, GLOO_SOCKET_IFNAME="lo" if sys.platform == "linux" else "lo0")
+
+
+@pytest.mark.slow
+def test_a_flip_layer_on_two_ranks_learns_as_on_one(tmp_path):
+    on_two_ranks(flip_ranks.__file__, tmp_path)
+    ranks, expected = [torch.load(tmp_path / f"{rank}.pt") for rank in range(2)], flip_ranks.trained()
+    torch.testing.assert_close(*ranks, rtol=0, atol=0)
+    torch.testing.assert_close(ranks[0], expected, rtol=1e-3, atol=1e-4)
+
+
+@pytest.mark.slow
+def test_two_processes_over_gloo_match_one(tmp_path):
+    run, expected = unbroken("paper", tmp_path / "one")
+    on_two_ranks(long_run.__file__, tmp_path / "two", "paper", 1)
     (shared,) = read_records(tmp_path / "two")
     assert shared["hardware"]["processes"] == 2
     losses = [[epoch["loss"] for epoch in record["history"]] for record in (shared, expected)]

@@ -23,7 +23,6 @@ from scipy import ndimage
 import deepmorph_nb as dm
 from deepmorph_nb.files.pairs import pair_up
 from deepmorph_nb.inputs.images import read_masked_images
-from deepmorph_nb.training import recipes
 
 NAMES = ["", "crack", "pore", "rust"]
 COLOURS = np.uint8([(0, 0, 0), (0, 0, 200), (0, 160, 0), (220, 0, 0)])
@@ -32,9 +31,9 @@ SHAPE = (40, 66)
 
 
 @pytest.fixture(autouse=True)
-def in_empty_folders(tmp_path, monkeypatch):
+def in_empty_folders(tmp_path, monkeypatch, shorten):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(recipes, "SEGMENTATION", recipes.SEGMENTATION.changed(epochs=1, steps=2, side=16, batch_size=2))
+    shorten(epochs=1, steps=2, side=16, batch_size=2)
     Path("images").mkdir()
     Path("masks").mkdir()
 
@@ -458,8 +457,8 @@ def test_fit_logs_one_line_on_what_it_understood(caplog):
     ]
 
 
-def test_a_saved_model_scores_masks_in_any_form(monkeypatch):
-    monkeypatch.setattr(recipes, "SEGMENTATION", recipes.SEGMENTATION.changed(steps=40))
+def test_a_saved_model_scores_masks_in_any_form(shorten):
+    shorten(steps=40)
     tiles, masks = tiles_of()
     dm.Segmenter().fit("images", dump("coco.json", coco(tiles))).save("model.safetensors")
     model = dm.load("model.safetensors")

@@ -13,16 +13,14 @@ import deepmorph_nb as dm
 from deepmorph_nb.datasets.segmentation import Pairs, mask_split
 from deepmorph_nb.experiments.runs import Run
 from deepmorph_nb.networks.registry import SEGMENTATION_METHODS
-from deepmorph_nb.training import recipes
 from deepmorph_nb.training.recipes import SEGMENTATION
 
-SHORT = SEGMENTATION.changed(epochs=2, steps=3, side=16, batch_size=4)
 PLACE = {"crs": "EPSG:32633", "transform": rasterio.Affine(10, 0, 5e5, 0, -10, 5e6)}
 
 
 @pytest.fixture
-def short(monkeypatch):
-    monkeypatch.setattr(recipes, "SEGMENTATION", SHORT)
+def short(shorten):
+    shorten(epochs=2, steps=3, side=16, batch_size=4)
 
 
 def spots(count=3, bands=3):
@@ -43,8 +41,8 @@ def write_tiff(path, values, **options):
     return path
 
 
-def test_learns_rare_classes_that_differ_only_in_direction(monkeypatch):
-    monkeypatch.setattr(recipes, "SEGMENTATION", SEGMENTATION.changed(epochs=3, steps=50, side=24, batch_size=12))
+def test_learns_rare_classes_that_differ_only_in_direction(shorten):
+    shorten(epochs=3, steps=50, side=24, batch_size=12)
     rng, masks = np.random.default_rng(0), np.zeros((10, 90, 90), np.uint8)
     for mask, (a, b) in zip(masks, rng.integers(30, size=(10, 2))):
         mask[a + 3, b + 3 : b + 10], mask[b + 50 : b + 57, a + 50] = 4, 9
@@ -53,8 +51,8 @@ def test_learns_rare_classes_that_differ_only_in_direction(monkeypatch):
     assert model.classes_.tolist() == [0, 4, 9] and model.score(images[8:], masks[8:]) > 0.8
 
 
-def test_learns_classes_that_differ_only_in_level(monkeypatch):
-    monkeypatch.setattr(recipes, "SEGMENTATION", SEGMENTATION.changed(epochs=3, steps=40, side=16, batch_size=8))
+def test_learns_classes_that_differ_only_in_level(shorten):
+    shorten(epochs=3, steps=40, side=16, batch_size=8)
     rng = np.random.default_rng(0)
     masks = np.kron(rng.integers(3, size=(10, 2, 2)), np.ones((40, 40), int))
     images = masks + rng.normal(0, 0.1, masks.shape)
@@ -145,9 +143,9 @@ def test_grey_colour_and_tiny_images_mix(short):
 
 def test_footprints_are_scikit_images(short):
     images, masks = spots()
-    model = dm.Segmenter().fit(images, masks)
-    block, plane = model.network_.features[2], torch.rand(1, SHORT.design.planes, 40, 40)
-    footprint = model.footprints()[2 * SHORT.design.planes]
+    model = dm.Segmenter("dense_morphnet").fit(images, masks)
+    block, plane = model.network_.features[2], torch.rand(1, SEGMENTATION.design.planes, 40, 40)
+    footprint = model.footprints()[2 * SEGMENTATION.design.planes]
     expected = morphology.erosion(plane[0, 0].numpy(), footprint, mode="nearest")
     np.testing.assert_array_equal(block.erosion(plane, block.reach)[0, 0].detach(), expected)
 
@@ -182,7 +180,7 @@ def test_mistakes_are_named_and_spoil_nothing(short, tmp_path):
         (lambda: model.fit(tmp_path / "images", tmp_path / "images"), "can be told for a mask"),
         (lambda: model.fit(images, tmp_path / "masks"), "arrays lack"),
         (lambda: model.predict(np.zeros((9, 9, 6))), "6 bands"),
-        (lambda: model.predict_to_file(images[0], tmp_path / "mask.png"), "GeoTIFF"),
+        (lambda: model.predict_to_file(images[0], tmp_path / "mask.jpg"), "JPEG would blur"),
         (lambda: dm.Segmenter("deepmorphnet").fit(images, masks), "dense_morphnet"),
         (lambda: dm.Segmenter(epochs=0).fit(images, masks), "epochs"),
     ):
@@ -195,3 +193,24 @@ def test_mistakes_are_named_and_spoil_nothing(short, tmp_path):
         dm.Segmenter().fit(images, [1 * masks[0], 255 * masks[1], 255 * masks[2]])
     with pytest.warns(UserWarning, match="knows only"):
         assert model.score(images, [7 * mask for mask in masks]) == 0
+
+
+def test_masks_are_written_as_pictures_one_or_a_folder_at_a_time(short, tmp_path):
+    images, masks = spots()
+    model = dm.Segmenter().fit(images, [255 * mask for mask in masks])
+    model.network_.head.bias.detach().zero_()  # so that both classes appear
+    (tmp_path / "images/more").mkdir(parents=True)
+    Image.fromarray(images[0]).save(tmp_path / "images/a.png")
+    Image.fromarray(images[1]).save(tmp_path / "images/more/b.tif")
+    write_tiff(tmp_path / "images/c.tif", images[2])
+    model.predict_to_file(tmp_path / "images", tmp_path / "masks")
+    for name, image in zip(("a.png", "more/b.tif", "c.tif"), images):
+        np.testing.assert_array_equal(Image.open(tmp_path / "masks" / name), model.predict(image))
+    with rasterio.open(tmp_path / "masks/c.tif") as file:
+        assert file.transform == PLACE["transform"]
+    for name in ("one.png", "one.tif"):
+        model.predict_to_file(images[0], tmp_path / name)
+        np.testing.assert_array_equal(Image.open(tmp_path / name), model.predict(images[0]))
+    for target, message in (("images", "could replace"), ("all.png", "Name a folder")):
+        with pytest.raises(ValueError, match=message):
+            model.predict_to_file(tmp_path / "images", tmp_path / target)

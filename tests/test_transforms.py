@@ -1,10 +1,14 @@
 """The fixed operators and the layers under PyTorch's tracers and transforms."""
 
+import pickle
+from copy import deepcopy
+
 import numpy as np
 import onnxruntime
 import pytest
 import torch
-from torch import nn
+from torch import func, nn
+from torch.nn.utils import parametrize, prune
 from torch.utils.checkpoint import checkpoint
 from torchvision.models.feature_extraction import create_feature_extractor
 
@@ -40,7 +44,18 @@ def flip_layer():
     return dm.MorphLayer(2, {"white_tophat": 1, "dilation": 1}, 3, 2, init="random", gradient="flip")
 
 
-@pytest.fixture(params=[Fixed, Reconstructing, layers, flip_layer])
+def other_layers():
+    """Heights on pictures, then flips on them as a volume, then heights on its voxels as a signal."""
+    return nn.Sequential(
+        dm.MorphLayer(2, {"closing": 2}, (2, 3), init="random", flat=False),
+        nn.Unflatten(1, (1, 2)),
+        dm.MorphLayer3d(1, {"erosion": 1}, (3, 1, 3), init="random"),
+        nn.Flatten(2),
+        dm.MorphLayer1d(1, {"dilation": 1}, 3, 2, init="random", flat=False),
+    )
+
+
+@pytest.fixture(params=[Fixed, Reconstructing, layers, flip_layer, other_layers])
 def model(request):
     return request.param()
 
@@ -107,12 +122,15 @@ def test_forward_mode_agrees_with_reverse_mode(model, images):
         torch.testing.assert_close(torch.autograd.forward_ad.unpack_dual(out).tangent, expected)
 
 
-@pytest.fixture(params=["convolution", "algorithm1", "flip"])
+@pytest.fixture(params=["convolution", "algorithm1", "flip", "heights"])
 def beside_conv(request):
     """A small network whose first layer is `nn.Conv2d`, or ours with the same arguments."""
-    arguments = 2, 8, 3, (1, 2), 0, 1, 2, False
-    is_ours = request.param != "convolution"
-    first = dm.MorphLayer(*arguments, init="random", gradient=request.param) if is_ours else nn.Conv2d(*arguments)
+    arguments = 2, 8, (3, 2), (1, 2), 0, (1, 2), 2, False
+    is_ours, options = (
+        request.param != "convolution",
+        {"flat": False} if request.param == "heights" else {"gradient": request.param},
+    )
+    first = dm.MorphLayer(*arguments, init="random", **options) if is_ours else nn.Conv2d(*arguments)
     return nn.Sequential(first, nn.ReLU(), nn.Conv2d(8, 2, 1))
 
 
@@ -143,3 +161,66 @@ def test_a_checkpoint_outlasts_its_choice_of_back_end(name, beside_conv, images)
     with dm.backend(name):
         out = checkpoint(beside_conv, x := images[0].clone().requires_grad_(), use_reentrant=False)
     torch.testing.assert_close((out, torch.autograd.grad(out.square().sum(), x)[0]), expected)
+
+
+def test_each_transform_of_torch_func(beside_conv, images):
+    model, x, v = beside_conv, *(image[:1, :, :4, :5] for image in images)
+
+    def loss(x):
+        return model(x).square().sum()
+
+    out, slope = with_gradient(model, x)
+    jacobian = torch.autograd.functional.jacobian(model, x).view(out.numel(), -1)
+    along, hessian = (jacobian @ v.flatten()).view_as(out), (2 * jacobian.T @ jacobian).view(*x.shape, *x.shape)
+    pairs = {
+        "grad_and_value": (func.grad_and_value(loss)(x), (slope, loss(x))),
+        "vjp": (func.vjp(model, x)[1](2 * out)[0], slope),
+        "jvp": (func.jvp(model, (x,), (v,))[1], along),
+        "linearize": (func.linearize(model, x)[1](v), along),
+        "jacrev": (func.jacrev(model)(x).view_as(jacobian), jacobian),
+        "jacfwd": (func.jacfwd(model)(x).view_as(jacobian), jacobian),
+        "hessian": (func.hessian(loss)(x), hessian),
+        "jacrev twice": (func.jacrev(func.jacrev(loss))(x), hessian),
+        "functionalize": (func.functionalize(model)(x), out),
+    }
+    torch.testing.assert_close(*({name: pair[side] for name, pair in pairs.items()} for side in (0, 1)))
+
+
+def test_a_gradient_penalty(beside_conv, images):
+    def gradients():
+        (slope,) = torch.autograd.grad(beside_conv(x).square().sum(), x, create_graph=True)
+        return torch.autograd.grad(slope.square().sum(), [x, *beside_conv.parameters()], materialize_grads=True)
+
+    x = images[0].requires_grad_()
+    with dm.backend("literal"):
+        expected = gradients()
+    torch.testing.assert_close(gradients(), expected)
+
+
+def test_an_ensemble(beside_conv, images):
+    models, x = [beside_conv, deepcopy(beside_conv)], images[0]
+    models[1][0].reset_parameters()
+    found = torch.vmap(lambda state: func.functional_call(models[0], state, x))(func.stack_module_state(models)[0])
+    torch.testing.assert_close(found, torch.stack([model(x) for model in models]))
+
+
+def test_the_utilities_for_modules(beside_conv, images):
+    x, expected = images[0], with_gradient(beside_conv, images[0])
+    copies = [pickle.loads(pickle.dumps(beside_conv)) for _ in range(4)]
+    prune.identity(copies[0][0], "weight")
+    parametrize.register_parametrization(copies[1][0], "weight", nn.Identity())
+    nn.utils.parametrizations.weight_norm(copies[2][0])
+    assert copies[3].to("meta")(x.to("meta")).shape == expected[0].shape
+    copies[3].to_empty(device="cpu").load_state_dict(beside_conv.state_dict())
+    for copy in [*copies, torch.optim.swa_utils.AveragedModel(beside_conv)]:
+        torch.testing.assert_close(with_gradient(copy, x), expected)
+    with torch.inference_mode():
+        torch.testing.assert_close(beside_conv(x), expected[0])
+    assert nn.utils.skip_init(dm.MorphLayer, 2, 8, 3).weight.is_cpu
+
+
+def test_a_compiled_flip_layer_limits_its_scores(images):
+    layer = flip_layer()
+    layer.weight.detach().mul_(50)
+    torch.compile(layer, fullgraph=True, backend="aot_eager")(images[0]).sum().backward()
+    assert layer.weight.abs().max() <= 0.2

@@ -5,11 +5,15 @@
 # %% auto #0
 __all__ = ['Segmenter']
 
-# %% ../../nbs/estimators/04_segmenter.ipynb #999d5f79
+# %% ../../nbs/estimators/04_segmenter.ipynb #1435252b
+import math
+import os
 import warnings
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from numbers import Real
 from pathlib import Path
 from typing import Any, Self, cast
 
@@ -17,23 +21,25 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from ..checks import check_choice, check_count
-from .base import Estimator, Plan, Protocol
+from ..datasets.splits import fingerprint
+from .base import Estimator, History, Plan, Protocol
 from ..files.arrays import is_array
 from ..files.classes import MASK_VALUES, class_indices, later_mask
 from ..files.drawings import Unlabelled
-from ..files.maps import write_windows
+from ..files.maps import mask_suffix, write_png, write_windows
 from ..files.masks import Key, read_mask
 from ..files.pairs import as_images, channel_files, is_folder, listed, pair_up
 from ..files.raster import MAX_BYTES, Legend, check_map_size, restore_legend, with_legend
 from ..files.scenes import is_path, tiff_pages
 from ..inputs.bands import BandProfile, Cube
-from ..inputs.images import band_counts, later_image, read_masked_images
+from ..inputs.images import band_counts, class_keys, later_image, more_masked_images, read_masked_images
+from ..inputs.samples import MaskedImages, TrainingSet
 from ..networks.dense import spread_footprints
 from ..networks.registry import SEGMENTATION_METHODS
 from ..progress import progress_bar
 from ..training.devices import choose_device
 from ..training.prediction import DENSE_TILE, Scorer, class_blocks, class_map, dense_scorer, probability_map
-from ..training.recipes import SEGMENTATION, segmentation_recipe
+from ..training.recipes import SEGMENTATION, for_warm_start, segmentation_recipe
 from ..training.scores import confusion, mean_iou
 
 # %% ../../nbs/estimators/04_segmenter.ipynb #3a8fd4d6
@@ -66,14 +72,48 @@ def _checked_iou(counts: np.ndarray, keys: list[Key], strangers: set[Key], backg
         )
     return mean_iou(counts, background)
 
-# %% ../../nbs/estimators/04_segmenter.ipynb #a776ff58
+# %% ../../nbs/estimators/04_segmenter.ipynb #0bb92b27
+def _identity(data: TrainingSet, plan: Plan, seed: int) -> str:
+    assert isinstance(data.samples, MaskedImages)
+    settings = plan.recipe.changed(max_seconds=None)
+    return fingerprint([*data.samples.images, *data.samples.masks], [plan.method, repr(settings), str(seed)])
+
+
+def _continued(earlier: Sequence[dict[str, float]], later: Sequence[dict[str, float]], kept: int) -> History:
+    history, seconds = History(earlier), earlier[-1].get("seconds", 0) if earlier else 0
+    for entry in later:
+        moved = {"epoch": len(history) + 1, "seconds": round(seconds + entry.get("seconds", 0), 2)}
+        history.append(entry | moved | {"kept": entry["epoch"] == kept})
+    return history
+
+# %% ../../nbs/estimators/04_segmenter.ipynb #40e2c90f
+def _mask_stems(given: Any, images: Sequence[Any], folder: Path) -> list[Path]:
+    """Where each image's mask goes, without a suffix. Arrays and pages are numbered."""
+    sources = [image[0] if isinstance(image, list | tuple) else image for image in images]
+    if not all(map(is_path, sources)):
+        return [folder / f"{index:0{len(str(len(images)))}}" for index in range(len(images))]
+    paths = [Path(source).expanduser().absolute() for source in sources]
+    root = (
+        Path(given).expanduser().absolute() if is_folder(given) else Path(os.path.commonpath([p.parent for p in paths]))
+    )
+    if folder.resolve() in {root.resolve(), *(path.parent.resolve() for path in paths)}:
+        raise ValueError(f"{folder} holds the images, which their masks could replace. Name another folder.")
+    stems = [folder / path.relative_to(root).with_suffix("") for path in paths]
+    if repeated := [stem.name for stem, count in Counter(stems).items() if count > 1]:
+        raise ValueError(f"Several images are called {repeated[0]}, so their masks would be too. Rename them.")
+    return stems
+
+# %% ../../nbs/estimators/04_segmenter.ipynb #a2545723
 class Segmenter(Estimator):
     """Learns to draw masks from examples, with a small network of learned footprints.
 
     Args:
-        method: The network: "dense_morphnet"; "dense_frozen" or "dense_shapes", whose footprints do not learn;
-            "one_unit", for bright spots; or the convolutional "unet".
-        epochs: Rounds of 200 steps, whatever the number of images. By default 45, or 3 for one unit.
+        method: The network: "multiscale_morphnet"; its controls "multiscale_frozen" and "multiscale_depthwise";
+            "one_unit", for bright spots; the convolutional "unet"; or "dense_morphnet" with its controls.
+        epochs: Rounds of 200 steps, on all the labels. By default a tenth of the labels is held back, and training
+            stops when their score does. The dense networks then take 45 rounds, and one unit takes 3.
+        max_seconds: A limit to the time of training, into which the schedule is fitted.
+        warm_start: Whether a second `fit` goes on from the first one's weights, bands and classes.
         augment: Whether to flip and turn the training crops, vary their lighting, and lay strips of others on them.
         nodata: A fill value that the images' files do not declare.
         unlabelled: The mask value, colour or class name of pixels to ignore.
@@ -91,13 +131,17 @@ class Segmenter(Estimator):
     """
 
     _kind, _methods, _blank = "masks", SEGMENTATION_METHODS, SEGMENTATION
-    mask_values = "auto"  # a model that was pickled before this argument existed lacks it
+    # A model that was pickled before these arguments existed lacks them.
+    mask_values, warm_start = "auto", False
+    max_seconds: float | None = None
 
     def __init__(
         self,
-        method: str = "dense_morphnet",
+        method: str = "multiscale_morphnet",
         *,
         epochs: int | None = None,
+        max_seconds: float | None = None,
+        warm_start: bool = False,
         augment: bool = True,
         nodata: float | None = None,
         unlabelled: Unlabelled = None,
@@ -110,22 +154,34 @@ class Segmenter(Estimator):
         self._reject(unknown)
         self.method, self.epochs, self.augment, self.seed, self.device = method, epochs, augment, seed, device
         self.nodata, self.unlabelled, self.class_column = nodata, unlabelled, class_column
-        self.mask_values = mask_values
+        self.mask_values, self.max_seconds, self.warm_start = mask_values, max_seconds, warm_start
 
-    def fit(self, images: Any, masks: Any, *, _protocol: Protocol | None = None) -> Self:
-        """Trains on images with masks.
+    def fit(
+        self, images: Any, masks: Any, *, checkpoint: str | Path | None = None, _protocol: Protocol | None = None
+    ) -> Self:
+        """Trains on images with masks. An interrupt keeps the best model so far.
 
         Args:
             images: A folder, a sequence of paths or (H, W, bands) arrays of any sizes, a stack, or one image.
             masks: Their masks, in a folder under matching names, in the same order, or in one COCO file. Each holds
                 whole numbers, booleans, colours, one-hot planes or shapes. 0 is the background.
+            checkpoint: A file in which to keep the progress. After a kill, the same call resumes from it. It is
+                deleted once training is complete.
         """
-        self._plan()
-        protocol, pairs = _protocol or Protocol(), pair_up(images, masks)
-        data = read_masked_images(
-            pairs, self.nodata, self.unlabelled, self.class_column, self.mask_values, protocol.scaling
-        )
-        return self._train(data, protocol)
+        plan, protocol = self._plan(), _protocol or Protocol(keeps_interrupted=True)
+        pairs, how = pair_up(images, masks), (self.nodata, self.unlabelled, self.class_column)
+        if self.warm_start and hasattr(self, "network_"):
+            earlier, protocol.start = self.history_, self.network_
+            data = more_masked_images(pairs, self._as_trained(), *how)
+        else:
+            earlier, data = History(), read_masked_images(pairs, *how, self.mask_values, protocol.scaling)
+        if checkpoint is not None:
+            protocol.checkpoint, protocol.identity = Path(checkpoint).expanduser(), _identity(data, plan, self.seed)
+        self._train(data, protocol)
+        self.history_ = _continued(earlier, self.history_, protocol.progress.best_epoch)
+        if checkpoint is not None and not protocol.progress.interrupted:
+            Path(checkpoint).expanduser().unlink(missing_ok=True)
+        return self
 
     def predict(self, image: Any, *, tile: int = DENSE_TILE) -> Any:
         """The (H, W) mask in the training masks' values, or a list of them. `tile` affects only memory."""
@@ -146,23 +202,28 @@ class Segmenter(Estimator):
         return self._for_each(probabilities, image)
 
     def predict_to_file(self, image: Any, path: str | Path, *, tile: int = DENSE_TILE) -> None:
-        """Writes the mask of one image to `path`, as a tiled, compressed GeoTIFF on the image's grid.
+        """Writes the mask of one image to a PNG or a TIFF, or those of several into the folder `path`.
 
-        It works window by window, so the image may be larger than memory. `path` appears only when it is complete.
+        A TIFF gets the image's georeferencing, if it has any. It is written window by window, so the image may be
+        larger than memory. A file appears only when it is complete.
         """
-        if not isinstance(image, list | tuple) and self._several(image) is not None:
-            raise ValueError(f"{image if is_path(image) else 'This'} holds several images. Give one, or use predict.")
-        (cube, scorer, side), values, legend = self._open(image, 0, tile), self._values(), self._legend()
-        if Path(path).suffix.lower() in (".png", ".jpg", ".jpeg"):
-            raise ValueError(f"predict_to_file writes a GeoTIFF, so {path} would be misnamed. End it with .tif.")
-        legend = replace(legend, unlabelled=-1) if self.unlabelled_ in self.classes_ else legend
-        parts = ((block, values[indices]) for block, indices in class_blocks(cube, scorer, side))
-        write_windows(path, parts, cube.raster, legend, int(values.max()))
+        path = Path(path).expanduser()
+        is_file = path.suffix.lower() in (".png", ".tif", ".tiff", ".jpg", ".jpeg") and not path.is_dir()
+        several = None if is_file and isinstance(image, list | tuple) else self._several(listed(image))
+        if several is not None and is_file:
+            raise ValueError(
+                f"{image if is_path(image) else 'This'} holds several images. Name a folder for their masks."
+            )
+        if several is None and not path.is_dir():
+            return self._write(image, 0, tile, path)
+        images = [image] if several is None else several
+        for index, stem in enumerate(progress_bar(_mask_stems(image, images, path), "Predicting")):
+            self._write(images[index], index, tile, stem, add_suffix=True)
 
     def score(self, images: Any, masks: Any) -> float:
         """The mean IoU, from 0 to 1, of the classes other than 0, pooled over all pixels. Takes what `fit` takes."""
         check_is_fitted(self)
-        keys = [tuple(key) if isinstance(key, list) else key for key in self._reading["keys"]]
+        keys = class_keys(self._reading)
         counts, strangers = np.zeros((len(keys) + 1,) * 2, int), set[Key]()
         for index, (image, source) in enumerate(progress_bar(pair_up(images, masks), "Scoring")):
             cube, scorer, side = self._open(image, index, DENSE_TILE, 8)
@@ -193,7 +254,40 @@ class Segmenter(Estimator):
         self._check(self.method)
         check_choice("mask_values", self.mask_values, MASK_VALUES)
         check_choice("augment", self.augment, (True, False))
-        return Plan(self.method, segmentation_recipe(self.method, self.epochs).changed(augment=self.augment))
+        check_choice("warm_start", self.warm_start, (True, False))
+        if self.max_seconds is not None and not (
+            isinstance(self.max_seconds, Real) and 0 < self.max_seconds < math.inf
+        ):
+            raise ValueError(f"max_seconds must be a positive number or None, got {self.max_seconds!r}.")
+        recipe = segmentation_recipe(self.method, self.epochs).changed(
+            augment=self.augment, max_seconds=self.max_seconds
+        )
+        if self.warm_start and hasattr(self, "network_"):
+            if self.method != (trained := self._built["method"]):
+                raise ValueError(f"warm_start cannot turn {trained} into {self.method}. Set warm_start=False.")
+            design = self._blank.changed(**self._built["settings"]).design
+            recipe = replace(recipe, design=design) if self.epochs else for_warm_start(replace(recipe, design=design))
+        return Plan(self.method, recipe)
+
+    def _as_trained(self) -> TrainingSet:
+        """How the first `fit` read its data, without the data."""
+        assert self._profile is not None
+        none, known = MaskedImages([], [], **self._scaling), (self.classes_, self.class_names_, self._scaling)
+        return TrainingSet(none, self._built["channels"], *known, self._profile, self._reading, "")
+
+    def _write(self, image: Any, index: int, tile: int, path: Path, add_suffix: bool = False) -> None:
+        (cube, scorer, side), values, legend = self._open(image, index, tile), self._values(), self._legend()
+        path = path.with_name(path.name + mask_suffix(cube.raster, int(values.max()))) if add_suffix else path
+        if path.suffix.lower() in (".jpg", ".jpeg"):
+            raise ValueError(f"JPEG would blur the classes' values. End {path.name} with .png or .tif.")
+        if path.suffix.lower() == ".png":
+            check_map_size(
+                cube.raster, values.itemsize, MAX_BYTES, "End the name with .tif, which goes window by window."
+            )
+            return write_png(path, class_map(cube, scorer, values, side), cube.raster, legend)
+        legend = replace(legend, unlabelled=-1) if self.unlabelled_ in self.classes_ else legend
+        parts = ((block, values[indices]) for block, indices in class_blocks(cube, scorer, side))
+        write_windows(path, parts, cube.raster, legend, int(values.max()))
 
     def _several(self, images: Any) -> Sequence[Any] | None:
         check_is_fitted(self)

@@ -43,7 +43,7 @@ JOBS = {
     "synthetic": Job("30_synthetic", (), {}),
     **{name: Job("40_pavia", (name,), {"scene": name, "recipe": RECIPE}) for name in PAVIA},
     **{name: Job("35_aerial", (name,), {"dataset": name, "recipe": RECIPE}) for name in AERIAL_SETS},
-    **{name: Job("45_segmentation", (name,), {"dataset": name}) for name in MASK_SETS},
+    **{name: Job("45_segmentation", (name,), {"dataset": name}) for name in ("sirst", "dibco")},
     "learned_or_frozen": Job("51_learned_or_frozen", (PAVIA[0], "ucmerced"), {"scene": PAVIA[0]}),
 }
 

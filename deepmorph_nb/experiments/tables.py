@@ -44,7 +44,7 @@ def label(record: Record) -> str:
     ).get(record["method"])
     return known.label if known else record["method"]
 
-# %% ../../nbs/experiments/05_tables.ipynb #937b1ca5
+# %% ../../nbs/experiments/05_tables.ipynb #544d54e3
 _RECIPES = {"paper": "paper's recipe", "paper_augmented": "augmented recipe", "modern": "modern recipe"}
 
 
@@ -57,12 +57,14 @@ def departures(record: Record) -> dict[str, Any]:
     stored = Recipe().settings() | record["settings"]  # a setting that is newer than the record had its default
     if record["method"] in SEGMENTATION_METHODS:
         standard, stored = (
-            segmentation_recipe(record["method"]).settings(),
+            segmentation_recipe(record["method"], None if record["recipe"] == "multiscale" else 1).settings(),
             SegmentationRecipe().settings() | record["settings"],
         )
     given = {name: tuple(value) if isinstance(value, list) else value for name, value in stored.items()}
     return {
-        name: value for name, value in given.items() if name not in ("name", "epochs") and value != standard.get(name)
+        name: value
+        for name, value in given.items()
+        if name not in ("name", "epochs", "patience") and value != standard.get(name)
     }
 
 
@@ -74,7 +76,8 @@ def protocol(record: Record) -> str:
     budget = "SVM" if record["method"] == "static_se" else f"{record['epochs']} epochs"
     parts = [_RECIPES.get(record["recipe"], record["recipe"]), budget, f"{size}×{size}"]
     if record["method"] in SEGMENTATION_METHODS:
-        parts = [f"{record['epochs'] * record['settings']['steps']:,} steps"]
+        steps = record["epochs"] * record["settings"]["steps"]
+        parts = ["stops by itself" if record["settings"].get("patience") else f"{steps:,} steps"]
     elif record["method"] == "profile_forest":
         parts = [f"{TREES} trees", parts[-1]]
     if details.get("split", "random") not in ("random", "test"):

@@ -6,9 +6,10 @@
 __all__ = ['Labelled', 'open_image', 'as_picture', 'usable_bands', 'band_counts', 'in_bands', 'open_images', 'Depth', 'depth',
            'common_depth', 'to_depth', 'some_pixels', 'band_statistics', 'labels_for', 'split_images',
            'find_labelled_images', 'load_images', 'read_labelled_images', 'later_images', 'load_pair',
-           'read_masked_images', 'later_image', 'to_square_rgb', 'decode']
+           'read_masked_images', 'later_image', 'later_pairs', 'class_keys', 'more_masked_images', 'to_square_rgb',
+           'decode']
 
-# %% ../../nbs/inputs/03_images.ipynb #c2d40961
+# %% ../../nbs/inputs/03_images.ipynb #b560c60f
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
@@ -22,12 +23,12 @@ import torch
 from torchvision.transforms.v2.functional import resize
 
 from ..checks import check_count
-from ..files.classes import class_indices, mask_classes, settle_values
+from ..files.classes import class_indices, later_mask, mask_classes, settle_values
 from ..files.drawings import Unlabelled
 from ..files.folders import folder_labels, split_folders
-from ..files.masks import Mask, read_mask
+from ..files.masks import Key, Mask, read_mask
 from ..files.pairs import as_images, with_bands_last
-from ..files.raster import MAX_BYTES, Band, Raster, check_size, describe_legend, with_alpha
+from ..files.raster import MAX_BYTES, Band, Raster, check_size, describe_legend, restore_legend, with_alpha
 from ..files.scenes import is_path, open_scene, read_picture
 from .bands import BandProfile, Cube, matched_cube, warn_of_fill
 from .components import has_data
@@ -357,6 +358,47 @@ def later_image(
     profile.warn_if_far(cube.raster.name, pixels * factors[0])
     bands = [replace(band, scale=band.scale * factors[0], offset=band.offset * factors[0]) for band in cube.calibration]
     return replace(cube, calibration=bands)
+
+# %% ../../nbs/inputs/03_images.ipynb #1837ebc0
+def later_pairs(
+    pairs: Sequence[tuple[Any, Any]],
+    first: TrainingSet,
+    nodata: float | None,
+    unlabelled: Unlabelled,
+    class_column: str | None = None,
+) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """Images (bands, h, w) and class indices, in the bands and classes of `first`."""
+    images, masks, reading = [], [], first.reading
+    keys, legend = class_keys(reading), restore_legend(reading, first.classes, first.class_names)
+    for index, (source, truth) in enumerate(progress_bar(pairs, "Reading")):
+        cube = later_image(source, index, first.profile, nodata, reading)
+        image, mask = load_pair(cube, truth, unlabelled, class_column)
+        mask = later_mask(mask, keys, first.classes, legend, reading.get("mask_values", "classes"))
+        if unknown := [key for key in mask.keys if key not in keys]:
+            raise ValueError(
+                f"{mask.name} has the classes {unknown}, which no training mask has had. "
+                "Check its values. A new class needs a new fit, without warm_start."
+            )
+        images.append(image)
+        masks.append(class_indices(mask, keys))
+    return images, masks
+
+
+def class_keys(reading: dict[str, Any]) -> list[Key]:
+    """What marks each class in the files. JSON has turned colours into lists."""
+    return [tuple(key) if isinstance(key, list) else key for key in reading["keys"]]
+
+
+def more_masked_images(pairs: Sequence[tuple[Any, Any]], first: TrainingSet, *how: Any) -> TrainingSet:
+    """What a fitted `Segmenter` goes on to train on. `how` is as for `later_pairs`."""
+    images, masks = later_pairs(pairs, first, *how)
+    samples = MaskedImages(images, masks, **first.scaling)
+    if not any((mask >= 0).any() for mask in samples.masks):
+        raise ValueError(
+            "No pixel has both a class and data, so there is nothing to learn. Check unlabelled and nodata."
+        )
+    titles = class_titles(first.classes, restore_legend(first.reading, first.classes, first.class_names))
+    return replace(first, samples=samples, summary=_summary(samples.masks, titles, "", how[1]))
 
 # %% ../../nbs/inputs/03_images.ipynb #bd18dee6
 def to_square_rgb(picture: np.ndarray, size: int, name: object = "The image") -> np.ndarray:

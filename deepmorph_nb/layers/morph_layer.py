@@ -15,10 +15,11 @@ import torch
 from torch import Tensor, nn
 
 from ..checks import check_choice, check_count
-from ..operators.dispatch import as_in_forward, check_batch, morph_units
-from ..operators.flips import SCORE_LEAD, flip_units, initial_scores, threshold_scores
+from ..operators.dispatch import LAYOUTS, as_in_forward, check_batch, morph_units
+from ..operators.flips import SCORE_LEAD, flip_units, initial_scores, limit_scores, threshold_scores
 from ..operators.framework import max_binarize
-from ..operators.geometry import PADDING_MODES, Axis, Size, axes_of, in_square, with_geometry
+from ..operators.geometry import PADDING_MODES, Axis, Size, axes_of, centred, with_geometry
+from ..operators.heights import height_units
 from ..operators.inputs import as_footprint, to_array
 from ..operators.registration import as_leaf
 from ..units import KINDS, UNITS, unit_kinds
@@ -46,6 +47,10 @@ def _initial_filters(units: int, count: int, shape: tuple[int, ...], init: str) 
     return filters
 
 
+def _initial_heights(units: int, count: int, shape: tuple[int, ...], init: str) -> Tensor:
+    return -torch.rand(units, 1, *shape) / 10 if init == "random" else torch.zeros(units, 1, *shape)
+
+
 def _initial_pointwise(units: int, channels: int, groups: int, init: str) -> Tensor:
     if init == "identity" and units == channels * groups:
         return torch.eye(channels).repeat(groups, 1)
@@ -54,7 +59,7 @@ def _initial_pointwise(units: int, channels: int, groups: int, init: str) -> Ten
 # %% ../../nbs/paper/05_morph_layer.ipynb #7ea356d6
 def _second_filters(first: Tensor, own: Tensor, counts: Sequence[int], mirror: bool) -> Tensor:
     """The second stage's one-hot filters, from the `first` stage's and the untied units' `own`."""
-    sources = {"own": own, "mirrored": first.flip(2, 3) if mirror else first, "same": first}
+    sources = {"own": own, "mirrored": first.flip(list(range(2, first.ndim))) if mirror else first, "same": first}
     runs: list[tuple[str, int, int]] = []
     unit = untied = 0
     for kind, count in zip(UNITS.values(), counts):
@@ -91,21 +96,21 @@ def _check_arguments(
         raise ValueError(f"groups={groups} must divide both in_channels={in_channels} and the {units} units.")
 
 
-def _check_input(x: Tensor, in_channels: int) -> None:
-    check_batch(x)
+def _check_input(x: Tensor, in_channels: int, dims: int) -> None:
+    check_batch(x, dims)
     if x.shape[1] != in_channels:
         raise ValueError(
             f"x has {x.shape[1]} channels, but the layer was built with in_channels={in_channels}. "
-            "It takes (N, C, H, W)."
+            f"It takes {LAYOUTS[dims]}."
         )
 
 
 def _checked_masks(masks: Tensor | np.ndarray, shape: tuple[int, ...], points: float) -> Tensor:
     values = to_array(masks if isinstance(masks, Tensor) else np.ma.filled(masks, 0), "masks")
-    if values.shape != shape or not values.any((1, 2)).all():
+    if values.shape != shape or not (sizes := np.count_nonzero(values.reshape(len(values), -1), 1)).all():
         raise ValueError(f"masks must be {shape} with none empty, got {values.shape}.")
     as_footprint(values)  # refuses heights
-    if (largest := int((values != 0).sum((1, 2)).max())) > points:
+    if (largest := int(sizes.max())) > points:
         raise ValueError(f"A mask has {largest} pixels. Build the layer with points={largest} or more.")
     return torch.from_numpy(values != 0)
 
@@ -117,16 +122,16 @@ def filter_places(mask: Tensor, filters: int) -> Tensor:
 
 # %% ../../nbs/paper/05_morph_layer.ipynb #5e21f2b2
 class MorphLayer(nn.Module):
-    """Learnable flat morphology, with the arguments and shapes of `nn.Conv2d`.
+    """Learnable morphology, with the arguments and shapes of `nn.Conv2d`.
 
     (N, in_channels, H, W) gives (N, units, H', W'). With "same" padding, H' is ceil(H / stride).
 
     Args:
         in_channels: The input's channels.
         units: How many to spread over the eight kinds, or a dictionary such as {"opening": 4, "erosion": 2}.
-        kernel_size: The footprints' window, as a number or a pair.
+        kernel_size: The footprints' window, as a number or one for each axis.
         stride: The step between outputs.
-        padding: "same", "valid", a number or a pair. Unlike a convolution's, the default keeps the size.
+        padding: "same", "valid", a number or one for each axis. Unlike a convolution's, the default keeps the size.
         dilation: The spacing of the window's taps.
         groups: Into how many groups to cut the channels. A unit filters only those of its own group.
         bias: Whether to add a learnable constant to each output.
@@ -137,7 +142,8 @@ class MorphLayer(nn.Module):
         init: "identity", "centre" (the same footprints, with random pointwise weights) or "random".
         points: The most pixels in a footprint, or with gradient="flip", in a random start.
         gradient: How footprints learn: "algorithm1", as in the paper, or "flip", which has one weight for each pixel
-            of the window and suits Adam at a rate of about 0.01.
+            of the window and suits Adam at a rate of about 0.01. By default the first in 2-D, and otherwise the second.
+        flat: False learns a height for each pixel of the window in place of a footprint, by its true gradient.
         out_channels: Another name for `units`.
 
     Example:
@@ -155,6 +161,7 @@ class MorphLayer(nn.Module):
     dilation: Size = 1
     points: int | None = None
     groups, padding_mode, init, gradient = 1, "zeros", "centre", "algorithm1"
+    dims, flat = 2, True
 
     def __init__(
         self,
@@ -173,17 +180,27 @@ class MorphLayer(nn.Module):
         mirror: bool = True,
         init: str = "identity",
         points: int | None = None,
-        gradient: str = "algorithm1",
+        gradient: str | None = None,
+        flat: bool = True,
         out_channels: int | None = None,
     ) -> None:
         super().__init__()
         if (units is None) == (out_channels is None):
             raise TypeError("Give either units or out_channels, which are two names for one argument.")
         self.counts = _count_kinds(out_channels or 0 if units is None else units)
+        gradient = type(self).gradient if gradient is None else gradient
         _check_arguments(in_channels, sum(self.counts), groups, points, init, padding_mode, gradient)
+        check_choice("flat", flat, (True, False))
+        if self.dims != 2:
+            check_choice(f"gradient for {type(self).__name__}", gradient, ["flip"])
+        if points and not flat:
+            raise ValueError(
+                "points limits a flat footprint, but with flat=False each pixel has a height. Leave it out."
+            )
         self.in_channels, self.out_channels, self.groups = in_channels, sum(self.counts), groups
         self.kernel_size, self.stride, self.padding, self.dilation = kernel_size, stride, padding, dilation
         self.padding_mode, self.mirror, self.init, self.gradient = padding_mode, mirror, init, gradient
+        self.flat = flat
         names = [name for name, count in zip(UNITS, self.counts) for _ in range(count)]
         self.kinds = [name for group in range(groups) for name in names[group::groups]]
         self.points = min(points or math.prod(self._window()), math.prod(self._window()))
@@ -195,27 +212,37 @@ class MorphLayer(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         if isinstance(x, torch.fx.Proxy):
             return as_leaf(self, x)
-        if isinstance(x, Tensor) and x.ndim == 3:
+        if isinstance(x, Tensor) and x.ndim == self.dims + 1:
             return self.forward(x[None])[0]
-        _check_input(x, self.in_channels)
-        axes, units = self._axes(), flip_units if self.gradient == "flip" else morph_units
+        _check_input(x, self.in_channels, self.dims)
+        units: Any = height_units if not self.flat else flip_units if self.gradient == "flip" else morph_units
+        for scores in footprint_parameters(self) if units is flip_units and self.training else ():
+            limit_scores(scores)
+        axes = self._axes()
         weights = *self._filters(axes), _transposed(self.pointwise, self.groups)
         with as_in_forward(self):
             out = with_geometry(lambda x, step: units(x, *weights, self.counts, step), x, axes, self.padding_mode)
         out = _transposed(out, self.out_channels // self.groups, dim=1).contiguous()
-        return out if self.bias is None else out + self.bias[:, None, None].to(out.dtype)
+        return out if self.bias is None else out + self.bias[:, *[None] * self.dims].to(out.dtype)
 
     def footprints(self, stage: int = 1) -> np.ndarray:
-        """Boolean masks (units, rows, columns) of the first or second `stage`, in the order of `kinds`.
+        """Boolean masks (units, *kernel_size) of the first or second `stage`, in the order of `kinds`.
 
         They mark the kernel's taps, which a dilation spreads apart.
         """
+        return self.structures(stage) > -np.inf
+
+    def structures(self, stage: int = 1) -> np.ndarray:
+        """Heights in the same shape, as `structure` takes them. A flat footprint has 0, with -inf outside it."""
         check_choice("stage", stage, (1, 2))
-        masks = self._filters()[stage - 1].sum(1) > 0
-        return _transposed(masks, len(masks) // self.groups).cpu().numpy()
+        filters = self._filters()[stage - 1].detach().sum(1)
+        heights = torch.where(filters > 0, 0, -torch.inf) if self.flat else filters
+        return to_array(_transposed(heights, len(heights) // self.groups))
 
     def set_footprints(self, masks: Tensor | np.ndarray) -> None:
-        """Sets each unit's footprint from `masks` (units, rows, columns). Composed units take it for both stages."""
+        """Sets each unit's footprint from `masks` (units, *kernel_size). Composed units take it for both stages."""
+        if not self.flat:
+            raise ValueError("With flat=False there are heights, not footprints. Copy them into weight[:, 0].")
         most = math.inf if self.gradient == "flip" else self.weight.shape[1]
         first = _checked_masks(masks, (self.out_channels, *self._window()), most)
         for weight, chosen in (
@@ -232,16 +259,16 @@ class MorphLayer(nn.Module):
                 parameter.detach().copy_(values)
 
     def extra_repr(self) -> str:
-        unusual = ("padding", "dilation", "groups", "padding_mode", "gradient")
+        unusual = ("padding", "dilation", "groups", "padding_mode", "gradient", "flat")
         shown = [
             "kernel_size",
             "stride",
-            *(name for name in unusual if getattr(self, name) != getattr(MorphLayer, name)),
+            *(name for name in unusual if getattr(self, name) != getattr(type(self), name)),
         ]
         return f"{self.in_channels}, {self.out_channels}, " + ", ".join(f"{n}={getattr(self, n)!r}" for n in shown)
 
-    def _axes(self) -> tuple[Axis, Axis]:
-        return axes_of(self.kernel_size, self.stride, self.padding, self.dilation)
+    def _axes(self) -> tuple[Axis, ...]:
+        return axes_of(self.kernel_size, self.stride, self.padding, self.dilation, self.dims)
 
     def _window(self) -> tuple[int, ...]:
         return tuple(axis.taps for axis in self._axes())
@@ -250,10 +277,11 @@ class MorphLayer(nn.Module):
         return [unit for unit, kind in enumerate(unit_kinds(self.counts)) if not kind.tied]
 
     def _filters(self, axes: tuple[Axis, ...] = ()) -> tuple[Tensor, Tensor]:
-        """Both stages' one-hot filters, sorted by kind, and in a square if `axes` are given."""
+        """Both stages' one-hot filters or heights, sorted by kind, and centred if `axes` are given."""
 
         def placed(weight: Tensor) -> Tensor:
-            return in_square(self._one_hot(weight), axes) if axes else self._one_hot(weight)
+            filters, blank = (self._one_hot(weight), 0.0) if self.flat else (weight, -math.inf)
+            return centred(filters, axes, self.flat and self.dims == 2, blank) if axes else filters
 
         first = placed(_transposed(self.weight, self.groups))
         own = first if self.second_weight is None else placed(self.second_weight)
@@ -261,7 +289,7 @@ class MorphLayer(nn.Module):
 
     def _initial_weights(self, points: int) -> dict[str, Tensor]:
         """Drawn on the CPU, so that a seed gives the same layer on any device."""
-        initial = initial_scores if self.gradient == "flip" else _initial_filters
+        initial = _initial_heights if not self.flat else initial_scores if self.gradient == "flip" else _initial_filters
         rows = {"weight": self.out_channels, "second_weight": len(self._untied())}
         filters = {name: initial(units, points, self._window(), self.init) for name, units in rows.items() if units}
         pointwise = _initial_pointwise(self.out_channels, self.in_channels // self.groups, self.groups, self.init)
@@ -272,7 +300,7 @@ class MorphLayer(nn.Module):
         return filters
 
     def _one_hot(self, weight: Tensor) -> Tensor:
-        return threshold_scores(weight) if self.gradient == "flip" else max_binarize(weight)
+        return threshold_scores(weight, self.dims) if self.gradient == "flip" else max_binarize(weight)
 
     def _put(self, filters: Tensor, mask: Tensor) -> None:
         if self.gradient == "flip":

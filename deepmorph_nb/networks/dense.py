@@ -19,9 +19,9 @@ from ..checks import check_choice, check_count
 from ..kernels.portable.flips import Reach
 from ..layers.morph_layer import MorphLayer, footprint_parameters
 from ..layers.sliding import SlidingMorphLayer
-from ..operators.flips import flip_erosion, threshold_scores
+from ..operators.flips import flip_erosion, limit_scores, threshold_scores
 
-# %% ../../nbs/beyond/05_dense.ipynb #cb121ea7
+# %% ../../nbs/beyond/05_dense.ipynb #f8d1331d
 GRADIENTS = ("flip", "algorithm1", "sliding")
 
 
@@ -35,9 +35,15 @@ class PlaneErosion(nn.Module):
         self.layer = kind(planes, units, size, groups=planes, bias=False, init="random", points=points, gradient=own)
         self.layer.pointwise.requires_grad_(False).fill_(1)
 
+    def masks(self) -> Tensor:
+        """(planes, size, size), which carry the flip gradient."""
+        if self.training:
+            limit_scores(self.layer.weight)
+        return threshold_scores(self.layer.weight[:, 0])
+
     def forward(self, x: Tensor, reach: Reach) -> Tensor:
         if self.layer.gradient == "flip":
-            return flip_erosion(x, threshold_scores(self.layer.weight[:, 0]), reach)
+            return flip_erosion(x, self.masks(), reach)
         self.layer.padding, self.layer.dilation = "valid", reach.dilation
         return self.layer(reach.padded(x))
 

@@ -6,7 +6,7 @@
 __all__ = ['METHODS', 'PIXEL_METHODS', 'REFERENCES', 'SEGMENTATION_METHODS', 'SYNTHETIC_METHODS', 'Method', 'parse_methods',
            'build']
 
-# %% ../../nbs/networks/01_registry.ipynb #b4cfcb10
+# %% ../../nbs/networks/01_registry.ipynb #9cc00407
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -14,10 +14,10 @@ import torch
 from torch import nn
 
 from ..checks import check_choice
-from . import architectures, baselines, dense, dense_profile, forest
+from . import architectures, baselines, dense, dense_profile, forest, multiscale
 from .variants import FrozenDeepMorphNet, HybridNet, PretrainedResNet
 
-# %% ../../nbs/networks/01_registry.ipynb #f3a57e6b
+# %% ../../nbs/networks/01_registry.ipynb #bd188648
 class Method(NamedTuple):
     """A network and its name in tables."""
 
@@ -45,6 +45,9 @@ PIXEL_METHODS = METHODS | {
 }
 REFERENCES = {"resnet18_pretrained": Method("ResNet-18, pretrained", PretrainedResNet)}
 SEGMENTATION_METHODS = {
+    "multiscale_morphnet": Method("Multi-scale morphological network", multiscale.MultiscaleMorphNet),
+    "multiscale_frozen": Method("Multi-scale, frozen at random", multiscale.FrozenMultiscaleNet),
+    "multiscale_depthwise": Method("Multi-scale, depthwise convolutions", multiscale.DepthwiseMultiscaleNet),
     "dense_morphnet": Method("Dense morphological network", dense.DenseMorphNet),
     "dense_frozen": Method("Dense, frozen at random", dense.FrozenDenseNet),
     "dense_shapes": Method("Dense, frozen disks, lines and rings", dense.ShapesDenseNet),
@@ -57,8 +60,8 @@ SYNTHETIC_METHODS = {
     "deepmorphsynnet": Method("DeepMorphSynNet", architectures.DeepMorphSynNet),
 }
 
-# %% ../../nbs/networks/01_registry.ipynb #e353ee78
-def parse_methods(names: str, registry: Mapping[str, Method] = METHODS) -> list[str]:
+# %% ../../nbs/networks/01_registry.ipynb #57301eb9
+def parse_methods(names: str, registry: Mapping[str, Any] = METHODS) -> list[str]:
     """The names in a comma-separated list, each once."""
     methods = [name.strip() for name in str(names).split(",") if name.strip()]
     for method in methods or [""]:

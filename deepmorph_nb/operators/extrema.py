@@ -6,7 +6,6 @@
 __all__ = ['array_extremum', 'by_windows', 'tensor_extremum']
 
 # %% ../../nbs/operators/03_extrema.ipynb #510afd8c
-from functools import reduce
 from itertools import groupby, product
 from typing import Any
 
@@ -18,6 +17,8 @@ from torch import Tensor
 from ..kernels.cpu.fixed import filter_planes
 from ..kernels.guard import FIXED
 from ..kernels.portable import fixed as portable_fixed
+from ..kernels.portable.windows import by_rows
+from .heights import height_extremum
 from .inputs import NAN_MESSAGE, as_footprint, limits, to_array
 from .registration import differentiable, in_forward_mode, in_transform, operator
 
@@ -108,47 +109,34 @@ def _gathered(image: Tensor, footprint: Tensor, lowest: bool, mirrored: bool) ->
         F.pad(image.flatten(-footprint.ndim), (0, 1), value=limits(image)[lowest]).gather(-1, places).view(image.shape)
     )
 
-# %% ../../nbs/operators/03_extrema.ipynb #8fedced2
-def _odd(values: Tensor, mirrored: bool) -> Tensor:
-    values = F.pad(values, [pad for side in reversed(values.shape) for pad in (1 - int(side) % 2, 0)])
+# %% ../../nbs/operators/03_extrema.ipynb #e08035eb
+def _odd(values: Tensor, mirrored: bool, blank: float = 0) -> Tensor:
+    values = F.pad(values, [pad for side in reversed(values.shape) for pad in (1 - int(side) % 2, 0)], value=blank)
     return values.flip(list(range(values.ndim))) if mirrored else values
 
 
-def by_windows(image: Tensor, footprint: Tensor, structure: Tensor | None, lowest: bool, mirrored: bool) -> Tensor:
-    """The minimum or maximum under a footprint and its heights, in standard operations alone."""
+def by_windows(image: Tensor, footprint: Tensor, lowest: bool, mirrored: bool) -> Tensor:
+    """The minimum or maximum under a footprint, in standard operations alone."""
     if image.dtype == torch.bool:
-        return by_windows(image.to(torch.float32), footprint, None, lowest, mirrored) > 0
-    inside = (footprint != 0).to(image.device)
-    heights = None
-    if structure is not None:
-        inside = inside & (structure > -torch.inf)
-        heights = _odd(torch.where(inside, -structure if lowest else structure, 0), mirrored)
-    inside, outside = _odd(inside.to(torch.float32), mirrored) > 0, limits(image)[lowest]
-    shape = [int(side) for side in inside.shape]
-    windows = F.pad(image, [side // 2 for side in reversed(shape) for _ in range(2)], value=outside).unfold(
-        -1, shape[-1], 1
-    )
+        return by_windows(image.to(torch.float32), footprint, lowest, mirrored) > 0
+    inside = _odd((footprint != 0).to(image.device, torch.float32), mirrored) > 0
+    return by_rows(image, inside, None, inside.ndim, lowest, limits(image)[lowest])
 
-    def of_row(row: tuple[int, ...]) -> Tensor:
-        part = windows[
-            (
-                ...,
-                *(slice(start, start - side + 1 or None) for start, side in zip(row, shape)),
-                slice(None),
-                slice(None),
-            )
-        ]
-        part = torch.where(inside[row], part if heights is None else part + heights[row], outside)
-        return (part.min(-1) if lowest else part.max(-1)).values
 
-    rows = (of_row(row) for row in product(*map(range, shape[:-1])))
-    return reduce(lambda best, new: torch.where((new < best if lowest else new > best) | (new != new), new, best), rows)
+def _with_heights(image: Tensor, footprint: Tensor, structure: Tensor, lowest: bool, mirrored: bool) -> Tensor:
+    if 0 in image.shape:
+        return image.clone()
+    heights = _odd(torch.where(footprint.to(image.device) != 0, structure, -torch.inf), mirrored, -torch.inf)
+    planes = image.reshape(-1, 1, *image.shape[-heights.ndim :])
+    return height_extremum(planes, heights[None], lowest, limits(image)[lowest]).reshape(image.shape)
 
 # %% ../../nbs/operators/03_extrema.ipynb #f7a01525
 def tensor_extremum(image: Tensor, footprint: Tensor, structure: Tensor | None, lowest: bool, mirrored: bool) -> Tensor:
     """The minimum or maximum of a tensor under a footprint, with the heights in `structure` if there is one."""
-    if structure is not None or torch.onnx.is_in_onnx_export():
-        return by_windows(image, footprint, structure, lowest, mirrored)
+    if structure is not None:
+        return _with_heights(image, footprint, structure, lowest, mirrored)
+    if torch.onnx.is_in_onnx_export():
+        return by_windows(image, footprint, lowest, mirrored)
     if in_forward_mode() or in_transform():
         return _gathered(image, footprint, lowest, mirrored)
     return _extremum_with_gradient(image, footprint, lowest, mirrored)

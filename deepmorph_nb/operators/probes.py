@@ -9,13 +9,17 @@ __all__ = ['Image', 'Function', 'Probe', 'hide', 'as_tensor', 'unwrap', 'move_ax
 # %% ../../nbs/operators/02_probes.ipynb #21e421ac
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from functools import lru_cache
+from itertools import product
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..checks import check_choice
+from ..kernels.cpu.fixed import THREAD_BYTES, Box, as_box, filter_boxes
+from ..kernels.cpu.sheets import BLOCK
 from .extrema import array_extremum, tensor_extremum
 from deepmorph_nb.operators.inputs import (
     MODES,
@@ -79,15 +83,28 @@ def as_tensor(values: Any, name: str) -> Tensor:
         return values
     if torch.compiler.is_dynamo_compiling():
         return torch.as_tensor(values)
-    return torch.from_numpy(to_array(np.ma.filled(values, -np.inf if name == "structure" else 0), name).copy())
+    array = to_array(np.ma.filled(values, -np.inf if name == "structure" else 0), name)
+    return torch.from_numpy(array if array.flags.writeable and min(array.strides, default=0) >= 0 else array.copy())
+
+
+def _usual_cross(image: Any, channel_axis: int | None) -> np.ndarray:
+    axes = max(1, image.ndim - (channel_axis is not None))
+    if isinstance(image, Tensor):
+        return cross(min(axes, 2))
+    if channel_axis is None and ends_in_colours(image):
+        warnings.warn(
+            f"An array of shape {image.shape} is filtered along all its axes, as a volume. If it is a colour picture, "
+            "pass channel_axis=-1. If not, a footprint of all its axes ends this warning.",
+            stacklevel=5,
+        )
+    return cross(axes)
 
 
 def _steps(image: Any, footprint: Any, structure: Tensor | None, channel_axis: int | None) -> list[Any]:
     if footprint is None and structure is not None:
         return [torch.ones(structure.shape)]
     if footprint is None:
-        axes = image.ndim - (channel_axis is not None or ends_in_colours(image))
-        footprint = cross(max(1, min(axes, 2) if isinstance(image, Tensor) else axes))
+        footprint = _usual_cross(image, channel_axis)
     steps = footprint_steps(footprint)
     if any(isinstance(step, Tensor) and step.requires_grad for step in steps) and values_are_known():
         warnings.warn(
@@ -110,7 +127,7 @@ def _for_structure(image: Any, structure: Tensor, hidden: Any) -> tuple[Tensor, 
     if structure.ndim == 0 or structure.dtype == torch.bool:
         raise ValueError("structure must be an array of heights. Pass a mask as footprint=...")
     if values_are_known() and not image.is_meta:
-        if (image if hidden is None else hide(image, hidden, 0)).isnan().any():
+        if image.sum().isnan() and (image if hidden is None else hide(image, hidden, 0)).isnan().any():
             raise ValueError(NAN_MESSAGE)
         if not ((structure < torch.inf).all() and structure.isfinite().any()):
             raise ValueError("structure must hold finite heights, with -inf for places outside it.")
@@ -176,8 +193,8 @@ def _warn_of_lonely_pixels(image: Any, result: Any, probe: Probe) -> None:
     """A footprint without its centre may find no neighbour at all, and a minimum of nothing is infinite."""
     if not values_are_known() or getattr(image, "is_meta", False) or "float" not in str(image.dtype):
         return
-    centres = (step[tuple((side - 1) // 2 for side in step.shape)] for step in probe.steps)
-    if probe.structure is None and all(centres):
+    sets = probe.steps if probe.structure is None else [*probe.steps, probe.structure > -torch.inf]
+    if all(each[tuple((side - 1) // 2 for side in each.shape)] for each in sets):
         return
     is_finite = (lambda values: values.isfinite().numpy(force=True)) if isinstance(image, Tensor) else np.isfinite
     hidden = False if probe.hidden is None else probe.hidden
@@ -187,6 +204,38 @@ def _warn_of_lonely_pixels(image: Any, result: Any, probe: Probe) -> None:
             "Give the footprint its centre, or pass mode='nearest'.",
             stacklevel=4,
         )
+
+# %% ../../nbs/operators/02_probes.ipynb #72b647fc
+class _BoxProbe(Probe):
+    plans: dict[tuple[bool, bool], tuple[Any, ...]]
+
+    def _extremum(self, image: Any, lowest: bool, mirrored: bool) -> Any:
+        out = np.empty_like(image)
+        if filter_boxes(image, *self.plans[lowest, mirrored], out, 0, image.shape[1]):
+            raise ValueError(NAN_MESSAGE)
+        return out
+
+
+@lru_cache(maxsize=64)
+def _box_probe(data: bytes, dtype: np.dtype, shape: tuple[int, ...], image_type: np.dtype) -> Probe | None:
+    if dtype.kind not in "biuf" or not (image_type.isnative and image_type.char in "bBhHiIfd"):
+        return None
+    if not (values := np.frombuffer(data, dtype)).size or values.size >= 200 or (values != 1).any():
+        return None
+    probe = _BoxProbe([mask := as_footprint(values.reshape(shape))], None, "ignore", 0, None)
+    ends, boxes = limits(np.empty(0, image_type)), [as_box(m.tobytes(), m.shape[1]) for m in (mask, np.flip(mask))]
+    probe.plans = {
+        (lowest, mirrored): (*cast(Box, boxes[mirrored]), lowest or None, np.array([ends[lowest]], image_type))
+        for lowest, mirrored in product((True, False), repeat=2)
+    }
+    return probe
+
+
+def _short_cut(image: Any, footprint: Any) -> Probe | None:
+    is_plain = type(image) is type(footprint) is np.ndarray and image.ndim == footprint.ndim == 2
+    if is_plain and image.shape[1] >= BLOCK and 0 < image.nbytes <= THREAD_BYTES and image.flags.c_contiguous:
+        return _box_probe(footprint.tobytes(), footprint.dtype, footprint.shape, image.dtype)
+    return None
 
 # %% ../../nbs/operators/02_probes.ipynb #22f0b291
 def apply(
@@ -202,6 +251,8 @@ def apply(
     """Checks an operator's arguments, and returns `equation(image, probe)`."""
     if mode != "ignore":
         check_choice("mode", mode, MODES)
+    elif structure is channel_axis is out is None and (quick := _short_cut(given, footprint)):
+        return equation(given[None], quick)[0]
     image, hidden = unwrap(given)
     structure = None if structure is None else as_tensor(structure, "structure")
     steps = _steps(image, footprint, structure, channel_axis)

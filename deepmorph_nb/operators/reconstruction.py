@@ -70,7 +70,7 @@ def _by_loop(seed: Tensor, mask: Tensor, footprint: Tensor, method: str) -> Tens
     spread, limit = (torch.maximum, torch.minimum) if method == "dilation" else (torch.minimum, torch.maximum)
 
     def step(current: Tensor, _: Tensor) -> tuple[Tensor, Tensor]:
-        following = limit(spread(by_windows(current, footprint, None, method == "erosion", True), current), mask)
+        following = limit(spread(by_windows(current, footprint, method == "erosion", True), current), mask)
         return following, (following != current).any()
 
     return torch.while_loop(

@@ -4,16 +4,18 @@
 
 # %% auto #0
 __all__ = ['draw_opening', 'draw_feature_maps', 'draw_convergence', 'draw_predictions', 'draw_confusion', 'draw_gaps',
-           'made_up_sky', 'draw_growth']
+           'made_up_sky', 'draw_growth', 'draw_few_labels']
 
-# %% ../../nbs/plots/04_results.ipynb #3eae0254
+# %% ../../nbs/plots/04_results.ipynb #e62d6e12
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import seaborn
 from matplotlib import pyplot as plt
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 from scipy import ndimage
 
 from ..experiments.comparisons import paired_difference, rivals
@@ -165,4 +167,28 @@ def draw_growth(record: Record, shown: int = 6) -> Figure:
     }
     for axes, (name, picture) in zip(bottom.subplots(1, 3), pictures.items()):
         draw_picture(axes, picture, name, limits=(0, sky.max() * 0.8))
+    return figure
+
+# %% ../../nbs/plots/04_results.ipynb #9ea20e2d
+def draw_few_labels(runs: pd.DataFrame, timed: int = 3) -> Figure:
+    """F1 on each data set, from the rows of `few_label_runs`."""
+    means = runs.groupby(["Data", "Method", "Images", "Limit"], sort=False)[["F1", "Fit (s)"]].mean().reset_index()
+    colours = {method: f"C{number}" for number, method in enumerate(runs["Method"].unique())}
+    figure, grid = new_figure(2, means["Data"].nunique(), 2.7, 2.4)
+    for (top, bottom), (data, own) in zip(grid.T, means.groupby("Data")):
+        for axes, across, shown in ((top, "Images", own["Limit"] == 0), (bottom, "Fit (s)", own["Images"] == timed)):
+            for method, line in own[shown].sort_values(across).groupby("Method"):
+                axes.plot(line[across], line["F1"], "o-", markersize=4, color=colours[method])
+        top.set(title=plain(data), xlabel="Labelled images", xticks=own["Images"].unique())
+        bottom.set(xlabel=f"Seconds on {timed} images", xlim=(0, None))
+    for axes in grid[:, 0]:
+        axes.set_ylabel("F1 (%)")
+    figure.set_figwidth(max(8, figure.get_figwidth()))
+    figure.legend(
+        [Patch(color=colour) for colour in colours.values()],
+        colours,
+        loc="outside lower center",
+        ncols=3,
+        frameon=False,
+    )
     return figure

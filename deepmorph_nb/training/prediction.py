@@ -6,7 +6,7 @@
 __all__ = ['PREDICTION_PIXELS', 'Scorer', 'WINDOW_TILE', 'DENSE_TILE', 'by_regions', 'outputs', 'predict', 'window_scorer',
            'dense_scorer', 'class_blocks', 'class_map', 'probability_map']
 
-# %% ../../nbs/training/08_prediction.ipynb #b510332f
+# %% ../../nbs/training/08_prediction.ipynb #1f7c752d
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -19,6 +19,7 @@ from ..files.raster import Grid, Window, sides
 from ..inputs.components import Components, has_data, padded_tile
 from ..inputs.samples import Samples, Windows, standardised
 from ..progress import progress_bar
+from .loop import keep_freed_memory
 
 # %% ../../nbs/training/08_prediction.ipynb #c0005092
 PREDICTION_PIXELS = 200_000  # input pixels in a batch: few enough to stay in cache
@@ -73,10 +74,11 @@ def window_scorer(model: nn.Module, cube: Any, components: Components, size: int
 
     return scores
 
-# %% ../../nbs/training/08_prediction.ipynb #7a4f4b7c
+# %% ../../nbs/training/08_prediction.ipynb #cc60bdaa
 def dense_scorer(model: Any, cube: Any, mean: np.ndarray, scale: np.ndarray, device: torch.device) -> Scorer:
     """The scorer of an image-to-image network."""
     model.to(device).eval()
+    keep_freed_memory()
 
     def scores(tile: Window, present: np.ndarray) -> Tensor:
         rows, columns = (slice(max(0, part.start - model.margin), part.stop + model.margin) for part in tile)

@@ -6,6 +6,7 @@
 __all__ = ['Reach', 'members', 'erode', 'unpadded', 'erode_backward']
 
 # %% ../../../nbs/kernels/portable/03_flips.ipynb #d425ed83
+from itertools import product
 from typing import NamedTuple
 
 import torch
@@ -14,7 +15,7 @@ from torch import Tensor
 
 # %% ../../../nbs/kernels/portable/03_flips.ipynb #489b508a
 class Reach(NamedTuple):
-    """How a square window is laid over an image."""
+    """How a window is laid over an image of any number of axes."""
 
     padding: int
     dilation: int = 1
@@ -25,32 +26,33 @@ class Reach(NamedTuple):
         return side + 2 * self.padding - self.dilation * (size - 1)
 
     def padded(self, x: Tensor) -> Tensor:
-        """x (N, C, H, W) with its padding."""
-        return F.pad(x, (self.padding,) * 4, "replicate" if self.replicate else "constant")
+        """x (N, C, ...) with its padding."""
+        return F.pad(x, (self.padding,) * (2 * x.ndim - 4), "replicate" if self.replicate else "constant")
 
-    def views(self, padded: Tensor, groups: int, size: int) -> list[Tensor]:
-        """One (N, groups, C / groups, H', W') view for each place of the window, in reading order."""
-        height, width = (side - self.dilation * (size - 1) for side in padded.shape[2:])
-        grouped, starts = padded.unflatten(1, (groups, -1)), range(0, size * self.dilation, self.dilation)
-        return [grouped[..., top : top + height, left : left + width] for top in starts for left in starts]
+    def views(self, padded: Tensor, groups: int, *window: int) -> list[Tensor]:
+        """One (N, groups, C / groups, ...) view for each place of the window, in reading order."""
+        spans = [self.dilation * (int(size) - 1) for size in window]
+        cuts = [[slice(start, start - span or None) for start in range(0, span + 1, self.dilation)] for span in spans]
+        grouped = padded.unflatten(1, (groups, -1))
+        return [grouped[..., *place] for place in product(*cuts)]
 
 
 def members(masks: Tensor) -> Tensor:
-    """For masks (groups, s, s), whether each place is in each footprint, shaped to broadcast with its view."""
-    return (masks.flatten(1) > 0).T[..., None, None, None]
+    """For masks (groups, ...), whether each place is in each footprint, shaped to broadcast with its view."""
+    return (masks.flatten(1) > 0).T[..., *[None] * masks.ndim]
 
 
 def erode(x: Tensor, masks: Tensor, reach: Reach) -> Tensor:
     """The minimum of x (N, C, H, W) under its group's mask."""
     best = x.new_full((), torch.inf)
-    for member, view in zip(members(masks), reach.views(reach.padded(x), *masks.shape[:2])):
+    for member, view in zip(members(masks), reach.views(reach.padded(x), *masks.shape)):
         best = torch.minimum(best, torch.where(member, view, torch.inf))
     return best.flatten(1, 2).contiguous()
 
 # %% ../../../nbs/kernels/portable/03_flips.ipynb #147d54eb
 def unpadded(grad: Tensor, reach: Reach) -> Tensor:
     """The gradient in x, from the gradient in `reach.padded(x)`."""
-    for dim in (2, 3) if reach.padding else ():
+    for dim in range(2, grad.ndim) if reach.padding else ():
         before, grad, after = grad.split([reach.padding, grad.shape[dim] - 2 * reach.padding, reach.padding], dim)
         if reach.replicate:
             grad.select(dim, 0).add_(before.sum(dim))
@@ -60,8 +62,8 @@ def unpadded(grad: Tensor, reach: Reach) -> Tensor:
 
 def erode_backward(grad: Tensor, x: Tensor, masks: Tensor, reach: Reach, for_masks: bool = True) -> list[Tensor]:
     """The gradient of `erode` in x, and the flip gradient of the masks, or zeros unless `for_masks`."""
-    padded, (groups, size, _) = reach.padded(x), masks.shape
-    inside, views = members(masks), reach.views(padded, groups, size)
+    padded, (groups, *window) = reach.padded(x), masks.shape
+    inside, views = members(masks), reach.views(padded, groups, *window)
     best = second = x.new_full((), torch.inf)
     for member, view in zip(inside, views):
         value = torch.where(member, view, torch.inf)
@@ -69,12 +71,14 @@ def erode_backward(grad: Tensor, x: Tensor, masks: Tensor, reach: Reach, for_mas
     second = torch.where(inside.sum(0) > 1, second, best)
     grad, grad_padded, flips = grad.unflatten(1, (groups, -1)), torch.zeros_like(padded), []
     unclaimed = torch.ones_like(best, dtype=torch.bool)
-    for member, view, target in zip(inside, views, reach.views(grad_padded, groups, size)):
+    for member, view, target in zip(inside, views, reach.views(grad_padded, groups, *window)):
         wins = unclaimed & member & (view == best)
         target += torch.where(wins, grad, 0)
         unclaimed &= ~wins
         if for_masks:
-            flips.append((grad * (view - torch.where(member, second, best)).clamp(max=0)).sum((0, 2, 3, 4)))
+            flips.append(
+                (grad * (view - torch.where(member, second, best)).clamp(max=0)).sum((0, *range(2, view.ndim)))
+            )
     return [
         unpadded(grad_padded, reach),
         torch.stack(flips, 1).view(masks.shape) if flips else masks.new_zeros(masks.shape),
