@@ -6,7 +6,7 @@
 __all__ = ['array_extremum', 'by_windows', 'tensor_extremum']
 
 # %% ../../nbs/operators/03_extrema.ipynb #510afd8c
-from itertools import groupby, product
+from itertools import groupby
 from typing import Any
 
 import numpy as np

@@ -23,7 +23,7 @@ from tqdm import tqdm
 
 from ..checks import atomic_path
 from ..kernels.guard import backends_used
-from ..layers.morph_layer import MorphLayer, footprint_parameters
+from ..layers.morph_layer import footprint_parameters
 from ..progress import progress_bar
 from . import devices
 from .devices import world_size
