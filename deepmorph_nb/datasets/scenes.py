@@ -17,9 +17,9 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import ndimage
 
-from ..checks import check_choice, check_count
+from ..checks import check_choice, check_count, fingerprint
 from .downloads import DataUnavailable, fetch
-from .splits import Dataset, Split, fingerprint
+from .splits import Dataset, Split
 from ..files.labels import check_fit, label_source, place_labels, read_labels, warn_of_doubtful, whole_labels
 from ..files.raster import MAX_BYTES, Legend, Raster, check_size
 from ..files.scenes import open_scene

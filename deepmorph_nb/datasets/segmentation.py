@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['MASK_SETS', 'Pairs', 'MaskSet', 'Sirst', 'Dibco', 'Membranes', 'CrackForest', 'load_pairs', 'in_grey', 'mask_split']
 
-# %% ../../nbs/datasets/06_segmentation.ipynb #abdca976
+# %% ../../nbs/datasets/06_segmentation.ipynb #1b240d17
 import hashlib
 from functools import cache
 from importlib import resources
@@ -15,9 +15,9 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from scipy.io import loadmat
 
-from ..checks import check_choice
+from ..checks import check_choice, fingerprint
 from .downloads import fetch
-from .splits import Dataset, Split, fingerprint
+from .splits import Dataset, Split
 from ..files.drawings import Unlabelled
 from ..files.pairs import pair_up
 from ..files.scenes import open_scene, read_scene

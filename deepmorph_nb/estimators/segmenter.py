@@ -20,8 +20,7 @@ from typing import Any, Self, cast
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from ..checks import check_choice, check_count
-from ..datasets.splits import fingerprint
+from ..checks import check_choice, check_count, fingerprint
 from .base import Estimator, History, Plan, Protocol
 from ..files.arrays import is_array
 from ..files.classes import MASK_VALUES, class_indices, later_mask

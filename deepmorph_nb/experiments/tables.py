@@ -197,7 +197,7 @@ def results_table(records: Sequence[Record], complete: Sequence[str] = (), paper
             if (dataset, method) not in done:
                 ours = [title(dataset), label({"dataset": dataset, "method": method}), "", "0", "not run", "", ""]
                 rows.append(dict(zip(_OURS + _THEIRS, [*ours, *theirs])))
-    table = pd.DataFrame(rows, columns=_OURS + _THEIRS * paper).fillna("")
+    table = pd.DataFrame(rows, columns=_OURS + _THEIRS * paper, dtype=object).fillna("")
     return table.loc[:, (table != "").any()] if rows else table
 
 
