@@ -138,11 +138,14 @@ class BandProfile:
 
     def distance(self, pixels: np.ndarray) -> float:
         """How far measurements (pixels, bands) lie from the profile. Above 1 is far."""
+        pixels = np.asfortranarray(pixels)  # NumPy is slow along rows of a few bands
         if not self.low or not (known := np.isfinite(pixels)).any():
             return 0.0
         low, high = np.array(self.low), np.array(self.high)
         outside = known & ((pixels < low - (high - low) / 10) | (pixels > high + (high - low) / 10)) & (high > low)
-        shrunk = np.log((self.magnitude + 1e-30) / (np.abs(pixels[known].astype(float)).mean() + 1e-30)) / np.log(20)
+        shrunk = np.log((self.magnitude + 1e-30) / (np.abs(pixels.T[known.T].astype(float)).mean() + 1e-30)) / np.log(
+            20
+        )
         return float(
             max(4 * outside.sum() / known.sum(), (outside.sum(0) / np.maximum(1, known.sum(0))).max() / 0.9, shrunk)
         )

@@ -33,7 +33,7 @@ def resized(image: np.ndarray, size: int) -> np.ndarray:
 
 def standardised(values: np.ndarray, mean: np.ndarray, scale: np.ndarray) -> Tensor:
     """float32 (..., bands, h, w) in units of each band's spread. A missing value takes its band's mean."""
-    centred = (np.asarray(values, np.float32) - mean[:, None, None]) / scale[:, None, None]
+    centred = (np.ascontiguousarray(values, np.float32) - mean[:, None, None]) / scale[:, None, None]
     return torch.from_numpy(np.ascontiguousarray(centred, np.float32)).nan_to_num_(0, 0, 0)
 
 # %% ../../nbs/inputs/02_samples.ipynb #1d1ce506

@@ -16,6 +16,7 @@ from torch import Tensor
 from .erosion import as_array
 from .flips import copy_run
 from deepmorph_nb.kernels.cpu.lanes import (
+    LANES,
     PAIR,
     aligned_zeros,
     helper,
@@ -113,7 +114,7 @@ def _find_winners(flat: Any, heights: Any, slab: Slab, sign: float, span: int, w
         store(winners, block, winner)
 
 
-FEW_PLACES = 27
+FEW_PLACES = 2 * LANES
 
 
 @helper
