@@ -143,9 +143,8 @@ class BandProfile:
             return 0.0
         low, high = np.array(self.low), np.array(self.high)
         outside = known & ((pixels < low - (high - low) / 10) | (pixels > high + (high - low) / 10)) & (high > low)
-        shrunk = np.log((self.magnitude + 1e-30) / (np.abs(pixels.T[known.T].astype(float)).mean() + 1e-30)) / np.log(
-            20
-        )
+        magnitude = np.abs(pixels.T[known.T].astype(float)).mean()
+        shrunk = np.log((self.magnitude + 1e-30) / (magnitude + 1e-30)) / np.log(20)
         return float(
             max(4 * outside.sum() / known.sum(), (outside.sum(0) / np.maximum(1, known.sum(0))).max() / 0.9, shrunk)
         )
