@@ -258,7 +258,7 @@ class Segmenter(Estimator):
             isinstance(self.max_seconds, Real) and 0 < self.max_seconds < math.inf
         ):
             raise ValueError(f"max_seconds must be a positive number or None, got {self.max_seconds!r}.")
-        recipe = segmentation_recipe(self.method, self.epochs).changed(
+        recipe = segmentation_recipe(self.method, self.epochs, samples).changed(
             augment=self.augment, max_seconds=self.max_seconds
         )
         if self.warm_start and hasattr(self, "network_"):

@@ -29,6 +29,7 @@ from ..datasets.splits import Split
 from ..estimators.base import Diverged, Estimator, Protocol, cpu_weights
 from ..estimators.images import ImageClassifier
 from ..estimators.pixels import PixelClassifier
+from ..estimators.segmenter import Segmenter
 from .records import RECORD_FORMAT, Record, package_versions, read_record, write_record
 from ..networks.architectures import count_parameters
 from ..networks.registry import METHODS, REFERENCES, SYNTHETIC_METHODS
@@ -84,7 +85,7 @@ class Run:
 
     def __init__(self, estimator: Estimator, split: Split, **changes: Any) -> None:
         self.estimator, self.split = clone(estimator).set_params(**split.options), split
-        plan = self.estimator._plan()
+        plan = self.estimator._plan(split.samples["train"] if isinstance(estimator, Segmenter) else 1)
         self.plan = plan._replace(recipe=plan.recipe.changed(**changes))
         self.method, self.recipe, self.seed = self.plan.method, self.plan.recipe, estimator.seed
         self.input_shape = [split.channels, self.plan.side, self.plan.side]

@@ -56,10 +56,9 @@ def departures(record: Record) -> dict[str, Any]:
     ).settings()
     stored = Recipe().settings() | record["settings"]  # a setting that is newer than the record had its default
     if record["method"] in SEGMENTATION_METHODS:
-        standard, stored = (
-            segmentation_recipe(record["method"], None if record["recipe"] == "multiscale" else 1).settings(),
-            SegmentationRecipe().settings() | record["settings"],
-        )
+        epochs = None if record["recipe"] == "multiscale" else 1
+        standard = segmentation_recipe(record["method"], epochs, record["samples"]["train"]).settings()
+        stored = SegmentationRecipe().settings() | record["settings"]
     given = {name: tuple(value) if isinstance(value, list) else value for name, value in stored.items()}
     return {
         name: value

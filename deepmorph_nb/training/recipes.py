@@ -190,6 +190,10 @@ MULTISCALE = SEGMENTATION.changed(
     dilations=(1, 2, 4, 8, 2, 1),
 )
 
+# %% ../../nbs/training/01_recipes.ipynb #ac1b6913
+_FEW_IMAGES = 20
+_PLAINER_CROPS = {name: getattr(SEGMENTATION, name) for name in ("side", "gain", "offset", "clutter")}
+
 # %% ../../nbs/training/01_recipes.ipynb #e6e5a832
 _ONE_UNIT = {
     "epochs": 3,
@@ -208,10 +212,12 @@ _OWN |= {("dense", "unet"): {"learning_rate": 0.004}, ("dense", "one_unit"): _ON
 _OWN |= {("multiscale", "unet"): {"learning_rate": 0.004}}
 
 
-def segmentation_recipe(method: str, epochs: int | None = None) -> SegmentationRecipe:
+def segmentation_recipe(method: str, epochs: int | None = None, images: int = 1) -> SegmentationRecipe:
     """The recipe for one of the segmentation methods. Given `epochs`, it trains that long, on all labels."""
     recipe = MULTISCALE if method.startswith("multiscale") or (method, epochs) == ("unet", None) else SEGMENTATION
     recipe = recipe.changed(**_OWN.get((recipe.name, method), {}))
+    if recipe.name == MULTISCALE.name and images > _FEW_IMAGES:
+        recipe = recipe.changed(**_PLAINER_CROPS)
     return recipe if epochs is None else recipe.changed(epochs=epochs, patience=0)
 
 

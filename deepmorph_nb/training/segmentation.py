@@ -61,7 +61,7 @@ def _step(model: nn.Module, optimizer: torch.optim.Optimizer, x: Tensor, masks: 
 # %% ../../nbs/training/07_segmentation.ipynb #562dc0fc
 def for_labels(recipe: SegmentationRecipe, images: int, labelled_pixels: int) -> SegmentationRecipe:
     """`recipe`, with the limit and the patience for a training set of this size."""
-    factor = float(np.clip(max(images, labelled_pixels / 2e6) / 10, 1, 16)) if recipe.patience else 1
+    factor = float(np.clip(max(images, labelled_pixels / 2e6) / 10, 1, 12)) if recipe.patience else 1
     return recipe.changed(epochs=round(recipe.epochs * factor), patience=round(recipe.patience * factor))
 
 # %% ../../nbs/training/07_segmentation.ipynb #50b4a421
