@@ -150,11 +150,13 @@ def test_footprints_are_scikit_images(short):
     np.testing.assert_array_equal(block.erosion(plane, block.reach)[0, 0].detach(), expected)
 
 
-def test_a_recorded_run_trains_the_segmenters_model(short):
-    pairs = list(zip(*spots()))
+@pytest.mark.parametrize("copies, side", [(1, 16), (7, 96)])
+def test_a_recorded_run_trains_the_segmenters_model(short, copies, side):
+    pairs = copies * list(zip(*spots()))
     run = Run(dm.Segmenter(seed=3), mask_split("spots", Pairs(pairs, pairs)))
+    assert run.recipe.side == side
     fitted = run.fit(run.protocol())
-    model = dm.Segmenter(seed=3).fit(*spots())
+    model = dm.Segmenter(seed=3).fit(*map(list, zip(*pairs)))
     torch.testing.assert_close(fitted.network_.state_dict(), model.network_.state_dict(), rtol=0, atol=0)
     assert run.scores(fitted)["iou"] == 100 * model.score(*spots())
 

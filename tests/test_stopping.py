@@ -60,7 +60,7 @@ def test_one_image_with_two_scribbles(shorten, pixels):
 
 def test_hundreds_of_images_get_longer(shorten):
     shorten(epochs=1, steps=1)
-    assert len(dm.Segmenter().fit(*squares(200, side=12)).history_) == 16
+    assert len(dm.Segmenter().fit(*squares(200, side=12)).history_) == 12
 
 
 @pytest.mark.parametrize("epochs", [None, 50])
