@@ -56,8 +56,8 @@ def departures(record: Record) -> dict[str, Any]:
     ).settings()
     stored = Recipe().settings() | record["settings"]  # a setting that is newer than the record had its default
     if record["method"] in SEGMENTATION_METHODS:
-        epochs = None if record["recipe"] == "multiscale" else 1
-        standard = segmentation_recipe(record["method"], epochs, record["samples"]["train"]).settings()
+        epochs, images = (None, record["samples"]["train"]) if record["recipe"] == "multiscale" else (1, 1)
+        standard = segmentation_recipe(record["method"], epochs, images).settings()
         stored = SegmentationRecipe().settings() | record["settings"]
     given = {name: tuple(value) if isinstance(value, list) else value for name, value in stored.items()}
     return {
