@@ -87,11 +87,12 @@ def rivals(records: Sequence[Record], ours: str, theirs: str) -> list[tuple[list
 
 
 def gap_table(records: Sequence[Record], ours: str, theirs: str) -> pd.DataFrame:
-    """Two methods' accuracies and their paired difference, at each budget."""
-    rows = [
-        (title(a[0]["dataset"]), protocol(a[0]), accuracy_text(a), accuracy_text(b), str(paired_difference(a, b)))
-        for a, b in rivals(records, ours, theirs)
-    ]
+    """Two methods' accuracies and their difference at each budget, over the runs that have a partner."""
+    rows, run = [], itemgetter("fingerprint", "seed")
+    for a, b in rivals(records, ours, theirs):
+        shared = set(map(run, a)) & set(map(run, b))
+        levels = [accuracy_text([record for record in side if run(record) in shared]) for side in (a, b)]
+        rows.append((title(a[0]["dataset"]), protocol(a[0]), *levels, str(paired_difference(a, b))))
     return pd.DataFrame(rows, columns=["Data", "Protocol", METHODS[ours].label, METHODS[theirs].label, "Difference"])
 
 # %% ../../nbs/experiments/06_comparisons.ipynb #b58cefee
