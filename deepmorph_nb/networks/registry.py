@@ -15,7 +15,7 @@ from torch import nn
 
 from ..checks import check_choice
 from . import architectures, baselines, dense, dense_profile, forest, multiscale
-from .variants import FrozenDeepMorphNet, HybridNet, PretrainedResNet
+from .variants import FrozenDeepMorphNet, HybridNet, NormedDeepMorphNet, PretrainedResNet
 
 # %% ../../nbs/networks/01_registry.ipynb #bd188648
 class Method(NamedTuple):
@@ -36,6 +36,7 @@ METHODS = {
     "convnet_sk": Method("ConvNet-SK", baselines.ConvNetSK),
     "deepmorphnet_sk": Method("DeepMorphNet-SK", baselines.DeepMorphNetSK),
     "deepmorphnet_frozen": Method("DeepMorphNet, frozen", FrozenDeepMorphNet),
+    "deepmorphnet_norm": Method("DeepMorphNet, batch norm", NormedDeepMorphNet),
     "hybrid": Method("Hybrid", HybridNet),
 }
 # These know that the pixel to classify is the window's centre, and can map a scene in one pass.
