@@ -1,11 +1,10 @@
-"""Wrote the folders beside it, each with that release installed: `python make.py FOLDER`."""
+"""Writes a release's folder, with that release installed. In `tests/`: `python -m released.make released/COMMIT`."""
 
 import gzip
 import pickle
 import shutil
 import sys
 import tempfile
-from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
 
@@ -49,25 +48,48 @@ def estimators(scene, labels, images):
     """Each fitted estimator, with the input on which to compare it."""
     yield "pixels", dm.PixelClassifier(epochs=3, window=9).fit(scene, labels, class_names={4: "forêt"}), scene
     yield "images", dm.ImageClassifier(epochs=8, image_size=16).fit(images, ["dark", "bright"] * 3), images
-    if hasattr(dm, "Segmenter"):
-        yield (
-            "forest",
-            dm.PixelClassifier("profile_forest", window=5).fit(scene, labels * (np.arange(18) % 3 == 0)),
-            scene,
-        )
-        for method in ("dense_morphnet", "dense_frozen", "dense_shapes", "one_unit", "unet"):
-            yield method, dm.Segmenter(method, epochs=1).fit(scene, labels), scene
+    yield "forest", dm.PixelClassifier("profile_forest", window=5).fit(scene, labels * (np.arange(18) % 3 == 0)), scene
+    for method in ("multiscale_morphnet", "dense_morphnet", "dense_frozen", "dense_shapes", "one_unit", "unet"):
+        yield method, dm.Segmenter(method, epochs=1).fit(scene, labels), scene
+
+
+def drawings():
+    """A grey picture of boxes, and their mask in each form that a segmenter must remember how to read."""
+    boxes = np.zeros((8, 11), np.uint8)
+    boxes[::2, ::2].flat[:12] = np.arange(12) + 1
+    boxes = np.kron(boxes, np.ones((4, 4), np.uint8))
+    kinds, soft = np.where(boxes, boxes % 2 + 1, 0), np.uint8(255 * (boxes > 0))
+    soft[0, :3] = 64, 150, 191
+    picture = np.uint8(40 + 80 * kinds + np.random.default_rng(0).integers(9, size=boxes.shape))
+    colours = np.uint8([(0, 0, 0), (200, 0, 0), (0, 0, 200)])[kinds]
+    return picture, {"objects": boxes, "greys": soft, "colours": colours, "planes": np.eye(3)[kinds][..., 1:]}
+
+
+def write_segmenters(out):
+    """A model for each form of mask, with its score, and the checkpoint of a fit after one of its two epochs."""
+    (picture, masks), scores, loop = drawings(), {}, import_module("deepmorph_nb.training.loop")
+    (out / "masks").mkdir()
+    for form, mask in masks.items():
+        model = dm.Segmenter(epochs=1, mask_values=form if form in ("objects", "greys") else "auto")
+        model.fit(picture, mask).save(out / f"masks/{form}.safetensors")
+        scores[form] = model.score(picture, mask)
+    save, loop._pause_after = loop.save_checkpoint, lambda *_: 0
+
+    def keep_the_first(path, *state):
+        save(path, *state)
+        if len(state[-1].history) == 1:
+            shutil.copy(path, out / "masks/fit.pt")
+
+    loop.save_checkpoint = keep_the_first
+    model = dm.Segmenter("one_unit", epochs=2).fit(picture, masks["colours"], checkpoint=out / "fit.pt")
+    np.savez(out / "masks/expected.npz", losses=[epoch["loss"] for epoch in model.history_], **scores)
+    loop.save_checkpoint = save
 
 
 def write_run(out):
     """A run that was stopped after two of its four epochs, and the same run finished."""
-    samples, recipes, runs = map(
-        import_module, ("deepmorph_nb.data.samples", "deepmorph_nb.training.recipes", "deepmorph_nb.training.runs")
-    )
-    pixels, labels, cuts = toy_images()
-    parts = [samples.Images(pixels, p, labels[p], np.zeros(3), np.ones(3)) for p in np.split(np.arange(60), cuts)]
-    recipe = recipes.get_recipe("paper", "images", 4).changed(**SMALL)
-    run, save, saves = runs.Run(samples.Task("toy", list("abc"), *parts), "deepmorphnet", recipe), torch.save, []
+    runs, loop = map(import_module, ("deepmorph_nb.experiments.runs", "deepmorph_nb.training.loop"))
+    (run,), save, saves = import_module("long_run").small_runs("paper", 1, **SMALL), torch.save, []
 
     def keep_the_second(state, path):
         save(state, path)
@@ -75,11 +97,7 @@ def write_run(out):
         if len(saves) == 2:
             shutil.copy(path, out / "checkpoint.pt")
 
-    for name in ("loop", "driver"):
-        with suppress(ImportError):
-            module = import_module(f"deepmorph_nb.training.{name}")
-            module.CHECKPOINT_SECONDS, module._pause_after = 0, lambda *_: 0
-    torch.save = keep_the_second
+    torch.save, loop._pause_after = keep_the_second, lambda *_: 0
     runs.run_all([run], out, "cpu")
     torch.save = save
     (run.folder(out) / "run.lock").unlink(missing_ok=True)
@@ -94,7 +112,7 @@ if __name__ == "__main__":
         pickled = {}
         for name, model, given in estimators(scene, labels, images):
             pickled[name], expected[name] = model, model.predict_proba(given)
-            if name in ("pixels", "images", "forest", "dense_morphnet"):
+            if name in ("pixels", "images", "forest", "multiscale_morphnet"):
                 model.save(out / f"{name}.safetensors")
         expected["map"] = pickled["map"] = pickled["pixels"].predict(scene)
     for name in NETWORKS:
@@ -104,3 +122,4 @@ if __name__ == "__main__":
     (out / "objects.pickle.gz").write_bytes(gzip.compress(pickle.dumps(pickled), mtime=0))
     np.savez_compressed(out / "expected.npz", **expected)
     write_run(out)
+    write_segmenters(out)
