@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/ready
 PAPERMILL := $(BIN)/papermill --log-level WARNING --no-progress-bar --stdout-file - --stderr-file -
-# The tour and the notebooks in subfolders. tests/test_experiments.py runs the others through papermill.
+# The tour and the notebooks in subfolders. tests/test_notebooks.py runs the others through papermill.
 LIBRARY := '^[012]'
 PYTEST := $(BIN)/pytest -q -n 2 --dist worksteal
 PAPER_DIR ?= runs/paper
@@ -54,5 +54,5 @@ gpu-check: $(READY)
 
 $(READY): settings.ini constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[notebooks,vectors,onnx,benchmarks,dev]'
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[notebooks,onnx,benchmarks,dev]'
 	@touch $@

@@ -114,7 +114,7 @@ def settings() -> dict[str, Any]:
     """Quarto's project file."""
     tour, *experiments = notebooks("")
     library = [{"section": title, "contents": notebooks(folder)} for folder, title in LIBRARY.items()]
-    manual = [*(f"docs/{name}.md" for name in MANUAL), "data/README.md", "CONTRIBUTING.md"]
+    manual = [*(f"docs/{name}.md" for name in MANUAL), "data/README.md", "CHANGELOG.md", "CONTRIBUTING.md"]
     contents = [
         {"text": "Home", "href": "index.md"},
         tour,

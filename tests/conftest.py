@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -31,6 +32,31 @@ def shorten(monkeypatch):
             monkeypatch.setattr(recipes, name, getattr(recipes, name).changed(**settings))
 
     return change
+
+
+@pytest.fixture
+def in_empty_folders(tmp_path, monkeypatch, shorten):
+    monkeypatch.chdir(tmp_path)
+    shorten(epochs=1, steps=2, side=16, batch_size=2)
+    Path("images").mkdir()
+    Path("masks").mkdir()
+
+
+@pytest.fixture
+def disk_with_room():
+    """A context in which no file can grow beyond so many bytes."""
+    resource = pytest.importorskip("resource")
+
+    @contextmanager
+    def limited(size):
+        usual = resource.getrlimit(resource.RLIMIT_FSIZE)
+        resource.setrlimit(resource.RLIMIT_FSIZE, (size, usual[1]))
+        try:
+            yield
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, usual)
+
+    return limited
 
 
 def run_python(*arguments, cwd=None, **environment):

@@ -23,7 +23,7 @@ NOTEBOOKS = {
 }
 # A subpackage may import only from those on earlier lines.
 LEVELS = [
-    {"checks", "progress", "units"},
+    {"checks", "progress", "units", "upgrade"},
     {"kernels"},
     {"operators"},
     {"layers"},
@@ -43,7 +43,7 @@ def test_every_link_resolves():
     links = [
         (path, target)
         for path, text in pages.items()
-        for target in re.findall(r'(?:\]\(|src=")([^)"#\s]+)', text) + re.findall(r"`(tests/\w+\.py)`", text)
+        for target in re.findall(r'(?:\]\(|src=")([^)"#\s]+)', text) + re.findall(r"`(tests/[\w/]+\.py)`", text)
         if not target.startswith("http")
     ]
     assert len(links) > 100
@@ -92,15 +92,38 @@ def test_a_module_is_found_from_its_path():
             assert path.stem[3:] == module and folder in (package or "package", "paper", "beyond"), path
 
 
+def upward_imports(package, source):
+    """The subpackages that a module of `package` imports against the order, in any way."""
+    level, names = {name: number for number, names in enumerate(LEVELS) for name in names}, []
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            names += [alias.name for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            module = resolve_name("." * node.level + (node.module or ""), package)
+            names += [f"{module}.{alias.name}" for alias in node.names]
+        elif isinstance(node, ast.Constant) and re.fullmatch(r"deepmorph_nb\.[\w.]+", str(node.value)):
+            names.append(node.value)
+    own, found = package.split(".")[1], {name.split(".")[1] for name in names if name.startswith("deepmorph_nb.")}
+    return [name for name in found & level.keys() if name != own and level[name] >= level[own]]
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "import deepmorph_nb.plots.panels",
+        "from ...plots.panels import show_row",
+        "from deepmorph_nb import plots",
+        "import_module('deepmorph_nb.plots.panels')",
+    ],
+)
+def test_an_upward_import_is_noticed(line):
+    assert upward_imports("deepmorph_nb.kernels.cpu", line) == ["plots"]
+
+
 def test_imports_run_one_way():
-    level = {name: number for number, names in enumerate(LEVELS) for name in names}
     for path in ROOT.glob("deepmorph_nb/*/**/*.py"):
-        package = path.relative_to(ROOT).parent.parts
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom):
-                parts = resolve_name("." * node.level + (node.module or ""), ".".join(package)).split(".")
-                if parts[0] == "deepmorph_nb" and parts[1:] and parts[1] != package[1]:
-                    assert level[parts[1]] < level[package[1]], f"{path} imports {parts[1]}"
+        package = ".".join(path.relative_to(ROOT).parent.parts)
+        assert not upward_imports(package, path.read_text(encoding="utf-8")), path
 
 
 @pytest.mark.parametrize("name", dm.__all__)

@@ -15,11 +15,13 @@ from sklearn.model_selection import StratifiedKFold
 from ..checks import check_choice, check_count
 from .downloads import fetch_images
 from .splits import Dataset, ImageSet, Split
-from ..files.folders import find_images, pooled_labels
+from ..files.bands import Bands
+from ..files.folders import find_images, folder_labels
 from ..files.raster import Band
 from ..files.scenes import open_scene
-from ..inputs.images import band_statistics, decode, load_images, open_images, some_pixels
+from ..inputs.images import band_statistics, load_images, open_image, survey_images
 from ..inputs.samples import resized
+from ..progress import progress_bar
 
 # %% ../../nbs/datasets/04_aerial.ipynb #e1255950
 class AerialSet(Dataset):
@@ -69,21 +71,30 @@ def _is_photograph(path: Path) -> bool:
     if path.suffix.lower() in (".jpg", ".jpeg"):
         return True
     raster = open_scene(path)
-    bands = [replace(band, name=None) for band in raster.bands if not band.is_alpha]
+    bands = [replace(band, name=None) for band in raster.bands if band.usable]
     return raster.dtype in (np.uint8, np.uint16) and bands in ([Band()], [Band()] * 3)
 
 
 def read_image_folder(folder: str | Path, size: int) -> ImageSet:
     """A folder of class folders, as squares of side `size`."""
     check_count("image_size", size)
-    names = pooled_labels(find_images(folder))
-    paths, (classes, labels) = list(names), np.unique(list(names.values()), return_inverse=True)
+    names, parts = folder_labels(paths := find_images(folder))
+    if "" in names:
+        raise ValueError(f"{paths[names.index('')]} is in no class folder, so it cannot be scored. Move it away.")
+    classes, labels = np.unique(names, return_inverse=True)
     if all(map(_is_photograph, paths)):
-        return ImageSet(decode(paths, size), labels, classes.tolist())
-    images, _ = load_images(open_images(paths, None)[1], size)
-    pixels = np.stack([resized(image, size) for image in images], dtype=np.float32)
-    np.copyto(pixels, band_statistics(some_pixels(images))["mean"][:, None, None], where=~np.isfinite(pixels))
-    return ImageSet(pixels, labels, classes.tolist())
+        bands, pixels = (
+            Bands([Band()] * 3, pictures=True, white=65535),
+            np.empty((len(paths), 3, size, size), np.uint16),
+        )
+        for square, path in zip(pixels, progress_bar(paths, "Decoding")):
+            image = bands.read(open_image(path, 0, bands))[:, :].transpose(2, 0, 1)
+            square[:] = np.nan_to_num(resized(image, size)).round().clip(0, 65535)
+    else:
+        images = load_images(paths, bands := survey_images(paths, None), size, None)
+        pixels = np.stack([resized(image, size) for image in images], dtype=np.float32)
+        np.copyto(pixels, band_statistics(images)["mean"][:, None, None], where=~np.isfinite(pixels))
+    return ImageSet(pixels, labels, classes.tolist(), bands, parts if any(parts) else ())
 
 # %% ../../nbs/datasets/04_aerial.ipynb #21cd0161
 def load_aerial(
@@ -106,6 +117,16 @@ def _training_statistics(pixels: np.ndarray, positions: np.ndarray) -> tuple[np.
     return mean.astype(np.float32), np.where(variance > 0, np.sqrt(variance), 1).astype(np.float32)
 
 
+def _fifths(images: ImageSet, pool: np.ndarray, fold: int) -> list[np.ndarray]:
+    """Five stratified parts of `pool`, starting with the fold's own."""
+    for name, count in zip(images.classes, np.bincount(images.labels[pool], minlength=len(images.classes))):
+        if count < FOLDS:
+            raise ValueError(f"Class {name!r} has {count} images, too few for {FOLDS} folds. Add some or remove it.")
+    splitter = StratifiedKFold(FOLDS, shuffle=True, random_state=0)
+    parts = [pool[part] for _, part in splitter.split(pool, images.labels[pool])]
+    return parts[fold - 1 :] + parts[: fold - 1]
+
+
 def fold_split(dataset: str, images: ImageSet, fold: int, split: str = "test") -> Split:
     """Fold 1 to 5 of the paper's cross-validation.
 
@@ -113,15 +134,12 @@ def fold_split(dataset: str, images: ImageSet, fold: int, split: str = "test") -
     """
     check_choice("split", split, ("test", "validation"))
     check_choice("fold", fold, range(1, FOLDS + 1))
-    for name, count in zip(images.classes, np.bincount(images.labels)):
-        if count < FOLDS:
-            raise ValueError(
-                f"Class {name!r} has {count} images, too few to split into {FOLDS} folds. Add some or remove it."
-            )
-    splitter = StratifiedKFold(FOLDS, shuffle=True, random_state=0)
-    parts = [part for _, part in splitter.split(images.labels, images.labels)]
-    test, validation, *rest = parts[fold - 1 :] + parts[: fold - 1]
-    train = np.sort(np.concatenate(rest))
+    own = {part: np.flatnonzero(np.array(images.parts) == part) for part in set(images.parts)}
+    pool = own.get("train", np.arange(0)) if own else np.arange(len(images.labels))
+    if lacking := [part for part in ("test", "validation") if part not in own]:
+        fifths = _fifths(images, pool, fold)
+        own, pool = own | dict(zip(lacking, fifths)), np.concatenate(fifths[len(lacking) :])
+    train, validation, test = np.sort(pool), own["validation"], own["test"]
     scored, details = (test, {}) if split == "test" else (validation, {"split": split})
     mean, scale = _training_statistics(images.pixels, train)
     return images.split(dataset, [train, validation, scored], mean, scale, fold=fold, details=details)

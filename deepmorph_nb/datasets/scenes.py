@@ -18,14 +18,18 @@ import numpy as np
 from scipy import ndimage
 
 from ..checks import check_choice, check_count, fingerprint
-from .downloads import DataUnavailable, fetch
+from .downloads import DataUnavailable, fetch, matches
 from .splits import Dataset, Split
-from ..files.labels import check_fit, label_source, place_labels, read_labels, warn_of_doubtful, whole_labels
-from ..files.raster import MAX_BYTES, Legend, Raster, check_size
+from ..files.bands import Bands, survey_bands
+from ..files.classes import Classes, survey_classes
+from ..files.labels import label_map, read_labels
+from ..files.marks import check_fit, open_marks
+from ..files.raster import MAX_BYTES, Band, Legend, Raster, check_size
 from ..files.scenes import open_scene
-from ..inputs.bands import usable_cube
 from ..inputs.components import Components, check_window, fit_components, has_data
-from ..inputs.scenes import sample_pixels
+from ..inputs.samples import Reading
+from ..inputs.scenes import check_border
+from ..upgrade import names_to_hash
 
 # %% ../../nbs/datasets/05_scenes.ipynb #f6a17284
 _EHU, _HYBRIDSN = "http://www.ehu.eus/ccwintco/uploads", "https://github.com/gokriznastic/HybridSN/raw/master/data"
@@ -87,7 +91,6 @@ class PaviaCentre(PublicScene):
     name, title, credit = "pavia_centre", "Pavia Centre", PaviaUniversity.credit
     shape, train_counts = (1096, 715), (466, 50, 23, 18, 39, 57, 41, 284, 22)
     classes = "Water, Trees, Meadows, Self-Blocking Bricks, Bare Soil, Asphalt, Bitumen, Tiles, Shadows"
-    printed_classes = "Water, Trees, Asphalt, Self-Blocking Bricks, Bitumen, Tiles, Shadows, Meadows, Bare Soil"
     sources = {
         "Pavia.mat": [(f"{_EHU}/e/e3", "sha256:b60341da323fd271cd97dd6d7a69514d385ccd7fdfc5a60c4ff5994b047f152e")],
         "Pavia_gt.mat": [(f"{_EHU}/5/53", "sha256:7eb54ab81b404dd3ae572e6d0ec211595029e5a847bec2cfb8f9e72d07066b69")],
@@ -109,11 +112,21 @@ class Scene:
     train_counts: tuple[int, ...] | None = None
     caveat: str = ""
     raster: Raster | None = None  # the file, on whose grid further label maps are placed
+    bands: Bands | None = None  # through which the files were read
+    found: Classes | None = None
 
     @cached_property
     def components(self) -> Components:
         """The first three, which every split of the scene shares."""
         return fit_components(self.cube)
+
+    @cached_property
+    def reading(self) -> Reading:
+        """How a model of this scene takes its files, and answers in its label values."""
+        classes = self.found or Classes(self.values, self.values.tolist())
+        names = {value: name for value, name in zip(classes.values.tolist(), self.classes) if name != str(value)}
+        bands = self.bands or Bands([Band()] * self.cube.shape[2])
+        return Reading(bands, replace(classes, legend=replace(classes.legend, names=names)), vars(self.components))
 
     @cached_property
     def numbers(self) -> np.ndarray:
@@ -146,22 +159,30 @@ def make_scene(name: str, cube: np.ndarray, labels: np.ndarray) -> Scene:
     return scene
 
 # %% ../../nbs/datasets/05_scenes.ipynb #4cf15bf1
+_PAVIA_COMPONENTS = "sha256:59991182b4c7d70596537bcaefa432de946526bccccac3a21e9de73d643609d3"
+
+
 def _read(
     name: str,
     cube: str | Path,
     labels: str | Path,
     nodata: float | None = None,
     variable: str | None = None,
+    mask_values: str = "auto",
     **label_options: Any,
 ) -> Scene:
     raster = open_scene(cube, variable)
     check_size(raster, MAX_BYTES, "Experiments hold their scene in memory: crop it, or use PixelClassifier.")
-    sample_pixels(raster, nodata)  # for its warning
-    placed = place_labels(label_source(labels, scene=raster), raster, **label_options)
-    values = whole_labels(placed, raster.grid.shape)
-    classes, counts = np.unique(values[values != getattr(values, "legend", Legend()).unlabelled], return_counts=True)
-    warn_of_doubtful(placed, dict(zip(classes.tolist(), counts.tolist())), values.size)
-    return replace(make_scene(name, np.ascontiguousarray(usable_cube(raster, nodata)[:, :]), values), raster=raster)
+    bands, marks = survey_bands([raster], 1, nodata, pictures=False), open_marks(labels, raster, **label_options)
+    measured, classes = bands.read(raster, nodata), survey_classes([marks], mask_values)
+    if name not in SCENES:
+        check_border(measured)
+    scene = make_scene(name, np.ascontiguousarray(measured[:, :]), label_map(classes, marks))
+    if len(scene.classes) < len(classes.values):
+        raise ValueError(f"Only the classes {scene.classes} of {labels} lie on pixels with data. Remove the others.")
+    if name in SCENES and str(cube).endswith("_pca3.mat") and not matches(Path(cube).expanduser(), _PAVIA_COMPONENTS):
+        scene.caveat = "components of unknown origin: not comparable"
+    return replace(scene, raster=raster, bands=bands, found=classes)
 
 # %% ../../nbs/datasets/05_scenes.ipynb #f8bd02d4
 def load_scene(
@@ -169,7 +190,7 @@ def load_scene(
 ) -> Scene:
     """The scene `name`, from the given files or its usual ones. Only "auto" may fall back to Indian Pines.
 
-    `options` are `nodata`, `variable`, `unlabelled` and `class_column`, as for `PixelClassifier`.
+    `options` are `nodata`, `variable`, `unlabelled`, `mask_values` and `class_column`, as for `PixelClassifier`.
     """
     if name == "auto" and not cube and not labels:
         try:
@@ -238,7 +259,6 @@ def read_fixed_split(
 # %% ../../nbs/datasets/05_scenes.ipynb #3026ed35
 def _as_split(scene: Scene, train: np.ndarray, test: np.ndarray, window: int, details: dict[str, Any]) -> Split:
     arrays = [scene.cube, *(array for part in (train, test) for array in (np.argwhere(part), scene.numbers[part] - 1))]
-    is_centre = scene.classes == PaviaCentre.classes.split(", ")
     return Split(
         scene.name,
         scene.classes,
@@ -246,10 +266,9 @@ def _as_split(scene: Scene, train: np.ndarray, test: np.ndarray, window: int, de
         validation=None,
         test=(scene.cube, scene.numbers * test),
         samples={"train": int(train.sum()), "validation": 0, "test": int(test.sum())},
-        channels=scene.components.axes.shape[1],
-        scaling=vars(scene.components),
+        reading=scene.reading,
         options={"window": window, "nodata": np.nan, "unlabelled": 0},
-        fingerprint=fingerprint(arrays, PaviaCentre.printed_classes.split(", ") if is_centre else scene.classes),
+        fingerprint=fingerprint(arrays, names_to_hash(scene.classes)),
         details=details,
     )
 

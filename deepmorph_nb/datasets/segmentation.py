@@ -18,11 +18,10 @@ from scipy.io import loadmat
 from ..checks import check_choice, fingerprint
 from .downloads import fetch
 from .splits import Dataset, Split
-from ..files.drawings import Unlabelled
-from ..files.pairs import pair_up
-from ..files.scenes import open_scene, read_scene
-from ..inputs.bands import usable_cube
-from ..inputs.images import later_pairs, read_masked_images
+from ..files.examples import Example, find_pairs
+from ..files.marks import Unlabelled
+from ..files.scenes import read_scene
+from ..inputs.images import open_image, read_masked_images, survey_images
 from ..inputs.samples import MaskedImages
 from ..progress import progress_bar
 
@@ -130,9 +129,31 @@ MASK_SETS = {each.name: each for each in (Sirst, Dibco, Membranes, CrackForest)}
 
 # %% ../../nbs/datasets/06_segmentation.ipynb #24b8ac4e
 def _every(step: int, pairs: list[Any]) -> Pairs:
+    return Pairs([pair for index, pair in enumerate(pairs) if index % step], pairs[::step])
+
+
+def _last(parts: int, pairs: list[Any]) -> Pairs:
     if len(pairs) < 2:
         raise ValueError("One image cannot be split into a training and a test set. Give two or more.")
-    return Pairs([pair for index, pair in enumerate(pairs) if index % step], pairs[::step])
+    return Pairs(pairs[: -len(pairs) // parts], pairs[-len(pairs) // parts :])
+
+
+def _own_pairs(images: Any, masks: Any, test_images: Any, test_masks: Any, split: str) -> Pairs:
+    def pairs(*where: Any) -> list[Any]:
+        return [example[:2] for example in find_pairs(*where)]
+
+    train, has_parts = pairs(images, masks), find_pairs(images, masks)[0].part
+    if (
+        split == "validation"
+        and has_parts
+        and (held := find_pairs(images, masks, ("validation", "train")))[0].part != "train"
+    ):
+        return Pairs(train, [example[:2] for example in held])
+    if test_images or has_parts:
+        found = Pairs(train, pairs(test_images or images, test_masks or masks, ("test", "validation")))
+    else:
+        found = _last(4, train)
+    return found if split == "test" else _last(3, found.train)
 
 
 def load_pairs(dataset: str, data_dir: Path, split: str = "test", *folders: Any) -> Pairs:
@@ -142,18 +163,17 @@ def load_pairs(dataset: str, data_dir: Path, split: str = "test", *folders: Any)
     if bool(images) != bool(masks) or bool(test_images) != bool(test_masks) or (test_images and not images):
         raise ValueError("Your own data needs images and masks. test_images and test_masks may be added, as a pair.")
     if images:
-        own = pair_up(images, masks)
-        found = Pairs(own, pair_up(test_images, test_masks)) if test_images else _every(4, own)
-    else:
-        check_choice("dataset", dataset, MASK_SETS)
-        found = MASK_SETS[dataset](data_dir).download()
+        return _own_pairs(images, masks, test_images, test_masks, split)
+    check_choice("dataset", dataset, MASK_SETS)
+    found = MASK_SETS[dataset](data_dir).download()
     return found if split == "test" else _every(3, found.train)
 
 # %% ../../nbs/datasets/06_segmentation.ipynb #bae71f79
 def in_grey(pairs: Pairs) -> Pairs:
     """`pairs`, with each image as the mean of its bands."""
+    bands = survey_images([image for image, _ in pairs.train], None)
     train, test = (
-        [(usable_cube(open_scene(image))[:, :].mean(2, dtype="float32"), mask) for image, mask in part]
+        [(bands.read(open_image(image, 0, bands))[:, :].mean(2, dtype="float32"), mask) for image, mask in part]
         for part in pairs[:2]
     )
     return Pairs(train, test, ", ".join(filter(None, [pairs.caveat, "in grey"])))
@@ -168,24 +188,21 @@ def mask_split(
     mask_values: str = "auto",
 ) -> Split:
     """Loads both parts, with class indices for masks. The last three arguments are as for `Segmenter`."""
-    data = read_masked_images(pairs.train, nodata, unlabelled, mask_values=mask_values)
-    assert isinstance(data.samples, MaskedImages)
-    parts = (data.samples.images, data.samples.masks), later_pairs(pairs.test, data, nodata, unlabelled)
+    data = read_masked_images([Example(*pair) for pair in pairs.train], nodata, unlabelled, mask_values=mask_values)
+    later = read_masked_images([Example(*pair) for pair in pairs.test], nodata, unlabelled, reading=data.reading)
+    assert isinstance(data.samples, MaskedImages) and isinstance(later.samples, MaskedImages)
+    parts, classes = [(each.images, each.masks) for each in (data.samples, later.samples)], data.reading.classes
     train, test = (([image.transpose(1, 2, 0) for image in images], masks) for images, masks in parts)
     digests = "".join(fingerprint([*images, *masks]) for images, masks in parts)
     return Split(
         dataset,
-        [
-            str(int(value)) if name == str(value) else name
-            for value, name in zip(data.classes.tolist(), data.class_names)
-        ],
+        [classes.legend.names.get(value, str(int(value))) for value in classes.values.tolist()],
         train,
         None,
         test,
         samples={"train": len(pairs.train), "validation": 0, "test": len(pairs.test)},
-        channels=data.channels,
-        scaling=data.scaling,
-        options={"unlabelled": -1, "mask_values": "classes"},
+        reading=data.reading,
+        options={"unlabelled": -1, "nodata": np.nan},
         fingerprint=hashlib.sha256(digests.encode()).hexdigest(),
         details={"split": split, "caveat": pairs.caveat},
     )

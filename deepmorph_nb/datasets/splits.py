@@ -14,6 +14,10 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ..checks import fingerprint
+from ..files.bands import Bands
+from ..files.classes import Classes, numbered_classes
+from ..files.raster import Band
+from ..inputs.samples import Reading
 
 # %% ../../nbs/datasets/01_splits.ipynb #a8b2235e
 class Dataset:
@@ -44,12 +48,28 @@ class Split:
     validation: tuple[Any, Any] | None
     test: tuple[Any, Any]
     samples: dict[str, int]  # the size of each part
-    channels: int
-    scaling: dict[str, np.ndarray]
+    reading: Reading
     options: dict[str, Any]  # the arguments with which an estimator must read the parts
     fingerprint: str
     fold: int | None = None
     details: dict[str, Any] = field(default_factory=dict)  # for the run record
+
+    @property
+    def scaling(self) -> dict[str, np.ndarray]:
+        """The bands' mean and scale, or a scene's principal components."""
+        return self.reading.scaling
+
+    @property
+    def channels(self) -> int:
+        """Of a network's input."""
+        return self.reading.channels
+
+    @property
+    def as_read(self) -> Reading:
+        """How to take the parts, whose values have been read already. A scene's classes count from 1."""
+        pictures = self.reading.bands.pictures
+        bands = Bands([Band()] * len(self.scaling["mean"]), pictures)
+        return Reading(bands, numbered_classes(range(not pictures, len(self.classes) + (not pictures))), self.scaling)
 
 # %% ../../nbs/datasets/01_splits.ipynb #147843b4
 @dataclass
@@ -59,6 +79,8 @@ class ImageSet:
     pixels: np.ndarray
     labels: np.ndarray
     classes: list[str]
+    bands: Bands | None = None  # through which the files were read
+    parts: Sequence[str] = ()  # of each image, if the folders make a split
 
     def split(
         self, dataset: str, parts: Sequence[np.ndarray | None], mean: np.ndarray, scale: np.ndarray, **more: Any
@@ -69,6 +91,7 @@ class ImageSet:
             name: ([self.pixels[i].transpose(1, 2, 0) for i in part], self.labels[part]) for name, part in given.items()
         }
         arrays = [self.pixels, *(array for part in given.values() for array in (part, self.labels[part]))]
+        bands = self.bands or Bands([Band()] * len(mean), pictures=True)
         return Split(
             dataset,
             self.classes,
@@ -76,9 +99,8 @@ class ImageSet:
             pairs.get("validation"),
             pairs["test"],
             samples={name: len(given.get(name, ())) for name in ("train", "validation", "test")},
-            channels=len(mean),
-            scaling={"mean": mean, "scale": scale},
-            options={"image_size": self.pixels.shape[-1]},
+            reading=Reading(bands, Classes(np.array(self.classes)), {"mean": mean, "scale": scale}),
+            options={"image_size": self.pixels.shape[-1], "nodata": np.nan},
             fingerprint=fingerprint(arrays, self.classes),
             **more,
         )

@@ -6,33 +6,24 @@
 __all__ = ['ImageClassifier']
 
 # %% ../../nbs/estimators/03_images.ipynb #0fcfc7fb
-from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
 import torch
 from sklearn.base import ClassifierMixin
+from sklearn.metrics import accuracy_score
 from sklearn.utils.validation import check_is_fitted
 
 from ..checks import check_count
-from .base import Estimator, Plan, Protocol, classifier_recipe
-from ..files.pairs import as_images
-from ..files.scenes import is_path
-from deepmorph_nb.inputs.images import (
-    decode,
-    find_labelled_images,
-    labels_for,
-    later_images,
-    read_labelled_images,
-    some_pixels,
-    split_images,
-)
-from ..inputs.samples import Images
+from .base import Estimator, Plan, classifier_recipe
+from ..files.examples import as_images, with_bands_last
+from ..inputs.images import labelled_parts, load_images, read_labelled_images
+from ..inputs.samples import Images, Reading, TrainingSet
 from ..progress import progress_bar
 from ..training.devices import choose_device
 from ..training.prediction import outputs
 
-# %% ../../nbs/estimators/03_images.ipynb #c79e78d7
+# %% ../../nbs/estimators/03_images.ipynb #134a372c
 class ImageClassifier(ClassifierMixin, Estimator):
     """Classifies whole images (H, W, bands) of any size, type and number of bands.
 
@@ -53,7 +44,6 @@ class ImageClassifier(ClassifierMixin, Estimator):
     """
 
     _kind = "images"
-    nodata: float | None = None  # a model that was pickled before this argument existed lacks it
 
     def __init__(
         self,
@@ -71,7 +61,7 @@ class ImageClassifier(ClassifierMixin, Estimator):
         self.method, self.recipe, self.epochs, self.seed, self.device = method, recipe, epochs, seed, device
         self.image_size, self.nodata = image_size, nodata
 
-    def fit(self, images: Any, labels: Any = None, *, _protocol: Protocol | None = None) -> Self:
+    def fit(self, images: Any, labels: Any = None) -> Self:
         """Trains on whole images.
 
         Args:
@@ -79,17 +69,26 @@ class ImageClassifier(ClassifierMixin, Estimator):
                 paths or (H, W, bands) arrays of any sizes.
             labels: One class for each image. By default the name of its folder.
         """
-        size, protocol = self._plan().size, _protocol or Protocol()
-        train, validation = find_labelled_images(images, labels)
-        data = read_labelled_images(train, protocol.validation or validation, size, self.nodata, protocol.scaling)
-        return self._train(data, protocol)
+        data = self.prepare(images, labels)
+        self.train(data, self._announced(data))
+        return self
+
+    def prepare(self, images: Any, labels: Any, reading: Reading | None = None, validation: Any = None) -> TrainingSet:
+        """What `fit` trains on. Of split folders, val chooses the epoch and test is left for `score`."""
+        size, images = self.plan().size, as_images(images)
+        parts = labelled_parts(images if reading else [with_bands_last(image) for image in images], labels)
+        if not (train := parts.get("train") or parts.get("")):
+            raise ValueError(f"There are {sorted(parts)} folders, but none to train on. Name the one to use.")
+        return read_labelled_images(train, validation or parts.get("validation"), size, self.nodata, reading)
 
     def predict_proba(self, images: Any) -> np.ndarray:
         """(N, classes) probabilities in the order of `classes_`, for a folder, one image or a sequence of them."""
         check_is_fitted(self)
-        images, device, scores = as_images(images, self._built["channels"]), choose_device(self.device), []
+        reading, size, device, scores = self._reading, self._built["size"], choose_device(self.device), []
+        images = as_images(images, reading.channels)
         for start in progress_bar(range(0, len(images), 128), "Predicting", delay=2):
-            samples = self._samples(images[start : start + 128], start)
+            loaded = load_images(images[start : start + 128], reading.bands, size, self.nodata, start)
+            samples = Images(loaded, np.zeros(len(loaded), int), size=size, **reading.scaling)
             scores += list(outputs(self.network_.to(device), samples, device))
         return torch.cat(scores).softmax(1).numpy()
 
@@ -98,29 +97,24 @@ class ImageClassifier(ClassifierMixin, Estimator):
         best = self.predict_proba(images).argmax(1)
         return self.classes_[best]
 
-    def score(self, images: Any, labels: Any = None) -> float:
-        """The share of images that are classified correctly. Of split folders it takes test, or else val."""
+    def score(self, images: Any, labels: Any = None, sample_weight: Any = None) -> float:
+        """The share of images that are classified correctly. Of split folders it takes test."""
         check_is_fitted(self)
-        images = as_images(images, self._built["channels"])
-        splits = split_images(images, labels)
-        images = splits.get("test") or splits.get("validation") or images
-        expected, predicted = labels_for(images, labels, self.class_names_), self.predict(images)
-        numbers = expected.dtype.kind in "biuf" and predicted.dtype.kind in "biuf"
-        return float(np.mean(expected == predicted if numbers else expected.astype(str) == predicted.astype(str)))
+        parts = labelled_parts(as_images(images, self._reading.channels), labels, self.class_names_)
+        if not (chosen := parts.get("test") or parts.get("")) or "" in chosen[1].tolist():
+            raise ValueError(
+                "There is no test folder of class folders, and val has chosen the epoch. Name one to score."
+            )
+        expected, predicted = chosen[1], self.predict(chosen[0])
+        if not (expected.dtype.kind in "biuf" and predicted.dtype.kind in "biuf"):
+            expected, predicted = expected.astype(str), predicted.astype(str)
+        if labels is None and (unknown := sorted(set(expected.tolist()) - set(self.class_names_))):
+            raise ValueError(f"The folders {unknown} are none of the classes {self.class_names_}. Check their names.")
+        return float(accuracy_score(expected, predicted, sample_weight=sample_weight))
 
-    def _plan(self, samples: int = 1) -> Plan:
+    def plan(self, samples: int = 1) -> Plan:
         self._check(self.method)
         check_count("image_size", self.image_size)
         return Plan(
             self.method, classifier_recipe(self.recipe, self._kind, self.epochs, self.method, samples), self.image_size
         )
-
-    def _samples(self, images: Sequence[Any], start: int) -> Images:
-        size = self._built["size"]
-        if self._profile is None:  # a model from format 1
-            loaded = list(decode(images, size))
-        else:
-            loaded = later_images(images, self._profile, size, self.nodata, self._reading, start)
-            first = images[0] if is_path(images[0]) else f"image {start}"
-            self._profile.warn_if_far(f"The batch from {first} on", some_pixels(loaded))
-        return Images(loaded, np.zeros(len(loaded), int), size=size, **self._scaling)

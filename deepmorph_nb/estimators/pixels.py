@@ -6,28 +6,27 @@
 __all__ = ['PixelClassifier']
 
 # %% ../../nbs/estimators/02_pixels.ipynb #8fc62e02
-import warnings
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
-import torch
 from sklearn.base import ClassifierMixin
 from sklearn.utils.validation import check_is_fitted
-from torch import nn
 
-from .base import Estimator, Plan, Protocol, classifier_recipe
-from ..files.drawings import Unlabelled
-from ..files.labels import Labels, label_source, naming_pair, place_labels
-from ..files.maps import write_windows
-from ..files.raster import MAX_BYTES, Legend, Raster, check_map_size, restore_legend, translate, with_legend
+from ..checks import check_choice
+from .base import Estimator, Plan, classifier_recipe
+from ..files.bands import Cube
+from ..files.classes import Classes
+from ..files.examples import Example, find_scenes, label_files
+from ..files.maps import check_targets, write_map
+from ..files.marks import Marks, Unlabelled, open_marks
+from ..files.raster import MAX_BYTES, Raster, check_map_size, with_legend
 from ..files.scenes import open_scene
-from ..inputs.bands import Cube
 from ..inputs.components import Components, check_window, cut_windows
-from ..inputs.scenes import later_cube, read_labelled_scenes, scene_pairs
+from ..inputs.samples import Reading, TrainingSet
+from ..inputs.scenes import check_border, read_labelled_scenes
 from ..networks.registry import PIXEL_METHODS
 from ..training.devices import choose_device
 from deepmorph_nb.training.prediction import (
@@ -40,33 +39,13 @@ from deepmorph_nb.training.prediction import (
     window_scorer,
 )
 from ..training.recipes import WINDOWS, for_window
+from ..training.scores import confusion
 
-# %% ../../nbs/estimators/02_pixels.ipynb #e0f82db8
-def _predicted_pairs(
-    network: nn.Module, scene: Cube, labels: Labels, components: Components, window: int, device: torch.device
-) -> Counter[tuple[int, int]]:
-    """How often each label value meets each predicted class index."""
-    pairs: Counter[tuple[int, int]] = Counter()
-    for (rows, columns), values, labelled in labels.blocks():
-        places = np.argwhere(labelled) + (rows.start, columns.start)
-        if len(samples := cut_windows([(scene, places, values[labelled])], components, window)):
-            pairs.update(zip(samples.labels.tolist(), predict(network.to(device), samples, device).tolist()))
-    return pairs
-
-
-def _as_confusion(pairs: Counter[tuple[int, int]], labels: Labels, legend: Legend, classes: list[int]) -> np.ndarray:
-    """Counts with the model's classes as rows, and a last row for those that it does not know."""
-    own, counts = sorted({value for value, _ in pairs}), np.zeros((len(classes) + 1, len(classes)), int)
-    ours = translate(own, labels.legend.restricted(own), legend, classes)
-    if unknown := [labels.legend.names.get(value, value) for value in own if ours[value] not in classes]:
-        warnings.warn(
-            f"{labels.name} has the classes {unknown}, which the model does not know. Their pixels count as wrong. "
-            "If one of them means that a pixel has no class, set unlabelled to it.",
-            stacklevel=4,
-        )
-    for (value, guess), count in pairs.items():
-        counts[classes.index(ours[value]) if ours[value] in classes else -1, guess] += count
-    return counts
+# %% ../../nbs/estimators/02_pixels.ipynb #3be965da
+def _renamed(classes: Classes, names: Mapping[int, str]) -> Classes:
+    given = {value: str(name) for value, name in names.items() if value in classes.values}
+    aliases = {name: value for value, name in classes.legend.names.items() if value in given}
+    return replace(classes, legend=replace(classes.legend, names=classes.legend.names | given), aliases=aliases)
 
 # %% ../../nbs/estimators/02_pixels.ipynb #a48bbe51
 class PixelClassifier(ClassifierMixin, Estimator):
@@ -82,6 +61,7 @@ class PixelClassifier(ClassifierMixin, Estimator):
         nodata: A fill value that the scene's file does not declare.
         variable: The array to take from a file that holds several, or a list of them to stack as bands.
         unlabelled: The label value, name or colour of pixels without a class. By default the file's, or else 0.
+        mask_values: "classes" takes every label value as one. "auto" asks where a value may be a stray or "unknown".
         class_column: The column of polygons or points that holds their class.
         seed: Fixes the starting weights and the order of training.
         device: "auto", "cpu", "cuda" or "cuda:1".
@@ -94,10 +74,6 @@ class PixelClassifier(ClassifierMixin, Estimator):
     """
 
     _kind, _methods = "pixels", PIXEL_METHODS
-    # A model that was pickled before these arguments existed lacks them.
-    variable: str | Sequence[str] | None = None
-    unlabelled: Unlabelled = None
-    class_column: str | None = None
 
     def __init__(
         self,
@@ -110,6 +86,7 @@ class PixelClassifier(ClassifierMixin, Estimator):
         nodata: float | None = None,
         variable: str | Sequence[str] | None = None,
         unlabelled: Unlabelled = None,
+        mask_values: str = "auto",
         class_column: str | None = None,
         seed: int = 0,
         device: str = "auto",
@@ -118,11 +95,9 @@ class PixelClassifier(ClassifierMixin, Estimator):
         self._reject(unknown)
         self.method, self.recipe, self.epochs, self.seed, self.device = method, recipe, epochs, seed, device
         self.window, self.components, self.nodata, self.variable = window, components, nodata, variable
-        self.unlabelled, self.class_column = unlabelled, class_column
+        self.unlabelled, self.mask_values, self.class_column = unlabelled, mask_values, class_column
 
-    def fit(
-        self, cube: Any, labels: Any, class_names: Mapping[int, str] | None = None, *, _protocol: Protocol | None = None
-    ) -> Self:
+    def fit(self, cube: Any, labels: Any, class_names: Mapping[int, str] | None = None) -> Self:
         """Trains on the labelled pixels of one scene, or of a list of scenes with a list of labels.
 
         Args:
@@ -131,17 +106,21 @@ class PixelClassifier(ClassifierMixin, Estimator):
                 Georeferenced labels are placed by their own grid.
             class_names: Names by label value, beyond those in the label files.
         """
-        window, protocol = self._plan().size, _protocol or Protocol()
-        scenes = [self._open(*pair) for pair in scene_pairs(cube, labels)]
-        components = Components(**protocol.scaling) if protocol.scaling else self.components
-        data = read_labelled_scenes(scenes, self.nodata, components, window, self.seed, protocol.classes)
-        names = dict(zip(data.classes.tolist(), data.class_names)) | dict(class_names or {})
-        return self._train(replace(data, class_names=[str(names[value]) for value in data.classes.tolist()]), protocol)
+        data = self.prepare(cube, labels)
+        data.reading = replace(data.reading, classes=_renamed(data.reading.classes, class_names or {}))
+        self.train(data, self._announced(data))
+        self._trained_on = label_files(find_scenes(cube, labels))
+        return self
+
+    def prepare(self, cube: Any, labels: Any, reading: Reading | None = None) -> TrainingSet:
+        """What `fit` trains on."""
+        window, scenes = self.plan().size, [self._open(example) for example in find_scenes(cube, labels)]
+        return read_labelled_scenes(scenes, self.nodata, self.components, window, self.seed, self.mask_values, reading)
 
     def predict(self, cube: Any, *, tile: int = WINDOW_TILE) -> np.ndarray:
         """The (H, W) map of label values, `unlabelled_` where `cube` has no data. `tile` affects only memory."""
         scene = self._scene(cube, pixel_bytes=8)
-        return with_legend(class_map(scene, self._scorer(scene), self._values(), tile), self._legend())
+        return with_legend(class_map(scene, self._scorer(scene), self._values(), tile), self._reading.classes.legend)
 
     def predict_proba(self, cube: Any, *, tile: int = WINDOW_TILE) -> np.ndarray:
         """(H, W, classes) probabilities in the order of `classes_`, all 0 where `cube` has no data."""
@@ -149,29 +128,42 @@ class PixelClassifier(ClassifierMixin, Estimator):
         scene = self._scene(cube, pixel_bytes=4 * len(self.classes_))
         return probability_map(scene, self._scorer(scene), len(self.classes_), tile)
 
-    def predict_to_file(self, cube: Any, path: str | Path, *, tile: int = WINDOW_TILE) -> None:
-        """Writes the map of `cube` to `path`, as a tiled, compressed GeoTIFF with the scene's grid and the legend.
+    def predict_to_file(self, cube: Any, path: str | Path, *, tile: int = WINDOW_TILE, overwrite: bool = False) -> None:
+        """Writes the map of `cube` to `path`, as a GeoTIFF with the scene's grid and the legend, or as a PNG.
 
-        It works window by window, so the scene may be larger than memory. `path` appears only when it is complete.
+        A TIFF is written window by window, so the scene may be larger than memory. `path` appears only when it is
+        complete. An untouched earlier map is renewed, but any other file needs `overwrite`.
         """
-        scene, values = self._scene(cube), self._values()
-        parts = ((block, values[indices]) for block, indices in class_blocks(scene, self._scorer(scene), tile))
-        write_windows(path, parts, scene.raster, self._legend(), int(self.classes_.max()))
+        scene, path = self._scene(cube), Path(path).expanduser()
+        check_targets([path], scene.raster.files, overwrite, self._trained_on)
+        blocks = class_blocks(scene, self._scorer(scene), tile)
+        write_map(path, blocks, scene.raster, self._values(), self._reading.classes.legend)
 
     def score(self, cube: Any, labels: Any) -> float:
         """The share of labelled pixels with data that are classified correctly, from 0 to 1. Takes what `fit` takes."""
+        counts = self.confusion(cube, labels)
+        return float(counts.trace() / counts.sum())
+
+    def confusion(self, cube: Any, labels: Any) -> np.ndarray:
+        """The counts behind `score`, with the true classes as rows. Only the labelled pixels are predicted."""
         check_is_fitted(self)
-        counts = np.sum([self._confusion(*pair) for pair in scene_pairs(cube, labels)], 0)
+        counts, device = np.zeros((len(self.classes_),) * 2, int), choose_device(self.device)
+        for raster, marks in map(self._open, find_scenes(cube, labels)):
+            scene, how = self._scene(raster), (Components(**self._reading.scaling), self._built["size"])
+            for (rows, columns), indices in self._reading.classes.read(marks):
+                places = np.argwhere(indices >= 0) + (rows.start, columns.start)
+                if len(samples := cut_windows([(scene, places, indices[indices >= 0])], *how)):
+                    counts += confusion(samples.labels, predict(self.network_.to(device), samples, device), len(counts))
         if not counts.any():
             raise ValueError(
                 "No pixel has both a label and data, so there is nothing to score. Check unlabelled and nodata."
             )
-        return float(counts.trace() / counts.sum())
+        return counts
 
     @property
     def unlabelled_(self) -> int:
         """The value that a map holds where the scene has no data: 0, unless that is a class."""
-        return self._reading.get("unlabelled", 0)
+        return self._reading.classes.legend.unlabelled
 
     @property
     def margin_(self) -> int:
@@ -182,40 +174,31 @@ class PixelClassifier(ClassifierMixin, Estimator):
     @property
     def class_colours_(self) -> dict[int, tuple[int, ...]]:
         """The (red, green, blue) of each label value that the label files gave a colour."""
-        return self._legend().colours
+        return self._reading.classes.legend.colours
 
-    def _plan(self, samples: int = 1) -> Plan:
+    def plan(self, samples: int = 1) -> Plan:
         usual = "dense_profile" if self.recipe == "modern" else "deepmorphnet"
         self._check(method := usual if self.method == "auto" else self.method)
+        check_choice("mask_values", self.mask_values, ("auto", "classes", "greys"))
         recipe = classifier_recipe(self.recipe, self._kind, self.epochs, method, samples)
         check_window(window := WINDOWS[self.recipe] if self.window is None else self.window)
         return Plan(method, for_window(recipe, window), window)
 
-    def _open(self, cube: Any, labels: Any) -> tuple[Raster, Labels]:
-        raster = open_scene(cube, self.variable, "The cube")
-        with naming_pair(raster, labels):
-            return raster, place_labels(label_source(labels, scene=raster), raster, self.unlabelled, self.class_column)
+    def _open(self, example: Example) -> tuple[Raster, Marks]:
+        raster = open_scene(example.image, self.variable, "The cube")
+        return raster, open_marks(example.labels, raster, False, self.unlabelled, self.class_column)
 
     def _scene(self, cube: Any, pixel_bytes: int = 0) -> Cube:
         """`cube` as the model reads it, if a result of `pixel_bytes` a pixel fits in memory."""
         check_is_fitted(self)
         raster = open_scene(cube, self.variable, "The cube")
         check_map_size(raster, pixel_bytes, MAX_BYTES, "Use predict_to_file, which goes window by window.")
-        return later_cube(raster, self._profile, len(self._scaling["mean"]), self.nodata)
+        check_border(scene := self._reading.bands.read(raster, self.nodata), self._reading.bands)
+        return scene
 
     def _scorer(self, scene: Cube) -> Scorer:
-        return window_scorer(
-            self.network_, scene, Components(**self._scaling), self._built["size"], choose_device(self.device)
-        )
-
-    def _confusion(self, cube: Any, labels: Any) -> np.ndarray:
-        raster, placed = self._open(cube, labels)
-        how = Components(**self._scaling), self._built["size"], choose_device(self.device)
-        pairs = _predicted_pairs(self.network_, self._scene(raster), placed, *how)
-        return _as_confusion(pairs, placed, self._legend(), self.classes_.tolist())
-
-    def _legend(self) -> Legend:
-        return restore_legend(self._reading, self.classes_, self.class_names_)
+        components = Components(**self._reading.scaling)
+        return window_scorer(self.network_, scene, components, self._built["size"], choose_device(self.device))
 
     def _values(self) -> np.ndarray:
         """What to write for each class, and last for a pixel without data."""

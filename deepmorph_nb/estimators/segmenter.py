@@ -7,10 +7,9 @@ __all__ = ['Segmenter']
 
 # %% ../../nbs/estimators/04_segmenter.ipynb #1435252b
 import math
-import os
-import warnings
 from collections import Counter
 from collections.abc import Callable, Sequence
+from copy import deepcopy
 from dataclasses import replace
 from functools import partial
 from numbers import Real
@@ -21,55 +20,24 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from ..checks import check_choice, check_count, fingerprint
-from .base import Estimator, History, Plan, Protocol
-from ..files.arrays import is_array
-from ..files.classes import MASK_VALUES, class_indices, later_mask
-from ..files.drawings import Unlabelled
-from ..files.maps import mask_suffix, write_png, write_windows
-from ..files.masks import Key, read_mask
-from ..files.pairs import as_images, channel_files, is_folder, listed, pair_up
-from ..files.raster import MAX_BYTES, Legend, check_map_size, restore_legend, with_legend
-from ..files.scenes import is_path, tiff_pages
-from ..inputs.bands import BandProfile, Cube
-from ..inputs.images import band_counts, class_keys, later_image, more_masked_images, read_masked_images
-from ..inputs.samples import MaskedImages, TrainingSet
+from .base import Estimator, Plan
+from ..files.bands import Cube
+from ..files.classes import MASK_VALUES
+from ..files.examples import Example, find_pairs, find_unlabelled, is_folder, label_files, listed
+from ..files.maps import check_targets, mask_suffix, write_map
+from ..files.marks import Unlabelled
+from ..files.raster import MAX_BYTES, check_map_size, with_legend
+from ..files.scenes import is_path
+from ..inputs.images import load_pair, open_image, read_mask, read_masked_images
+from ..inputs.samples import MaskedImages, Reading, TrainingSet
 from ..networks.dense import spread_footprints
 from ..networks.registry import SEGMENTATION_METHODS
 from ..progress import progress_bar
 from ..training.devices import choose_device
+from ..training.history import History
 from ..training.prediction import DENSE_TILE, Scorer, class_blocks, class_map, dense_scorer, probability_map
 from ..training.recipes import SEGMENTATION, for_warm_start, segmentation_recipe
 from ..training.scores import confusion, mean_iou
-
-# %% ../../nbs/estimators/04_segmenter.ipynb #3a8fd4d6
-def _several(images: Any, profile: BandProfile, is_grey: bool) -> Sequence[Any] | None:
-    """The images one by one, or None if it is a single one."""
-    counts, shape = band_counts(profile), list(getattr(images, "shape", ()))
-    if is_folder(images):
-        by_channel = all(band.name_is_guessed and str(band.name).isdecimal() for band in profile.bands)
-        return list(channel_files(as_images(images)).values()) * by_channel or as_images(images)
-    if isinstance(images, list) or len(shape) == 4:
-        return as_images(images)
-    if pages := tiff_pages(images):
-        return pages if is_grey or sum(len(page.bands) for page in pages) not in counts - {1} else None
-    if not (is_array(images) and len(shape) == 3) or shape[2] in counts:
-        return None
-    has_channels_first = hasattr(images, "detach") and shape[0] in (1, 3)
-    return list(images) if is_grey and shape[2] > 16 and not has_channels_first else None
-
-# %% ../../nbs/estimators/04_segmenter.ipynb #e0cf487a
-def _checked_iou(counts: np.ndarray, keys: list[Key], strangers: set[Key], background: int | None) -> float:
-    if not counts.any():
-        raise ValueError(
-            "No pixel has both a class and data, so there is nothing to score. Check unlabelled and nodata."
-        )
-    if strangers:
-        warnings.warn(
-            f"The masks hold {sorted(strangers, key=str)}, but the model knows only {keys}. "
-            "Those pixels count as wrong.",
-            stacklevel=3,
-        )
-    return mean_iou(counts, background)
 
 # %% ../../nbs/estimators/04_segmenter.ipynb #0bb92b27
 def _identity(data: TrainingSet, plan: Plan, seed: int) -> str:
@@ -85,22 +53,17 @@ def _continued(earlier: Sequence[dict[str, float]], later: Sequence[dict[str, fl
         history.append(entry | moved | {"kept": entry["epoch"] == kept})
     return history
 
-# %% ../../nbs/estimators/04_segmenter.ipynb #40e2c90f
-def _mask_stems(given: Any, images: Sequence[Any], folder: Path) -> list[Path]:
-    """Where each image's mask goes, without a suffix. Arrays and pages are numbered."""
-    sources = [image[0] if isinstance(image, list | tuple) else image for image in images]
-    if not all(map(is_path, sources)):
-        return [folder / f"{index:0{len(str(len(images)))}}" for index in range(len(images))]
-    paths = [Path(source).expanduser().absolute() for source in sources]
-    root = (
-        Path(given).expanduser().absolute() if is_folder(given) else Path(os.path.commonpath([p.parent for p in paths]))
+# %% ../../nbs/estimators/04_segmenter.ipynb #a844e4a4
+def _check_folder(folder: Path, examples: Sequence[Example], given: Any) -> None:
+    homes = (
+        [Path(given), *(Path(each.image).parent for each in examples if is_path(each.image))]
+        if is_folder(given)
+        else []
     )
-    if folder.resolve() in {root.resolve(), *(path.parent.resolve() for path in paths)}:
+    if folder.resolve() in {home.expanduser().resolve() for home in homes}:
         raise ValueError(f"{folder} holds the images, which their masks could replace. Name another folder.")
-    stems = [folder / path.relative_to(root).with_suffix("") for path in paths]
-    if repeated := [stem.name for stem, count in Counter(stems).items() if count > 1]:
+    if repeated := [name for name, count in Counter(each.name for each in examples).items() if count > 1]:
         raise ValueError(f"Several images are called {repeated[0]}, so their masks would be too. Rename them.")
-    return stems
 
 # %% ../../nbs/estimators/04_segmenter.ipynb #a2545723
 class Segmenter(Estimator):
@@ -130,9 +93,6 @@ class Segmenter(Estimator):
     """
 
     _kind, _methods, _blank = "masks", SEGMENTATION_METHODS, SEGMENTATION
-    # A model that was pickled before these arguments existed lacks them.
-    mask_values, warm_start = "auto", False
-    max_seconds: float | None = None
 
     def __init__(
         self,
@@ -155,39 +115,38 @@ class Segmenter(Estimator):
         self.nodata, self.unlabelled, self.class_column = nodata, unlabelled, class_column
         self.mask_values, self.max_seconds, self.warm_start = mask_values, max_seconds, warm_start
 
-    def fit(
-        self, images: Any, masks: Any, *, checkpoint: str | Path | None = None, _protocol: Protocol | None = None
-    ) -> Self:
+    def fit(self, images: Any, masks: Any, *, checkpoint: str | Path | None = None) -> Self:
         """Trains on images with masks. An interrupt keeps the best model so far.
 
         Args:
-            images: A folder, a sequence of paths or (H, W, bands) arrays of any sizes, a stack, or one image.
+            images: A folder, a sequence of paths or (H, W, bands) arrays of any sizes, a stack, or one image. Of a
+                folder with a split, only train is taken.
             masks: Their masks, in a folder under matching names, in the same order, or in one COCO file. Each holds
                 whole numbers, booleans, colours, one-hot planes or shapes. 0 is the background.
             checkpoint: A file in which to keep the progress. After a kill, the same call resumes from it. It is
                 deleted once training is complete.
         """
-        plan, protocol = self._plan(), _protocol or Protocol(keeps_interrupted=True)
-        pairs, how = pair_up(images, masks), (self.nodata, self.unlabelled, self.class_column)
-        if self.warm_start and hasattr(self, "network_"):
-            earlier, protocol.start = self.history_, self.network_
-            data = more_masked_images(pairs, self._as_trained(), *how)
-        else:
-            earlier, data = History(), read_masked_images(pairs, *how, self.mask_values, protocol.scaling)
-        if checkpoint is not None:
-            protocol.checkpoint, protocol.identity = Path(checkpoint).expanduser(), _identity(data, plan, self.seed)
-        self._train(data, protocol)
-        self.history_ = _continued(earlier, self.history_, protocol.progress.best_epoch)
-        if checkpoint is not None and not protocol.progress.interrupted:
-            Path(checkpoint).expanduser().unlink(missing_ok=True)
+        plan, examples = self.plan(), find_pairs(images, masks)
+        is_warm, path = self.warm_start and hasattr(self, "network_"), checkpoint and Path(checkpoint).expanduser()
+        earlier, network = (self.history_, deepcopy(self.network_)) if is_warm else (History(), None)
+        data = self._read(examples, self._reading if is_warm else None)
+        how: Any = {"identity": _identity(data, plan, self.seed) if path else "", "is_warm": is_warm}
+        progress = self.train(data, self._announced(data), network, path or None, keeps_interrupted=True, **how)
+        self.history_, self._trained_on = _continued(earlier, self.history_, progress.best_epoch), label_files(examples)
+        if path and not progress.interrupted and path.is_file():
+            path.unlink()
         return self
+
+    def prepare(self, images: Any, masks: Any, reading: Reading | None = None) -> TrainingSet:
+        """What `fit` trains on."""
+        return self._read(find_pairs(images, masks), reading)
 
     def predict(self, image: Any, *, tile: int = DENSE_TILE) -> Any:
         """The (H, W) mask in the training masks' values, or a list of them. `tile` affects only memory."""
 
         def mask(image: Any, index: int) -> np.ndarray:
             cube, scorer, side = self._open(image, index, tile, self._values().itemsize)
-            return with_legend(class_map(cube, scorer, self._values(), side), self._legend())
+            return with_legend(class_map(cube, scorer, self._values(), side), self._reading.classes.legend)
 
         return self._for_each(mask, image)
 
@@ -200,38 +159,53 @@ class Segmenter(Estimator):
 
         return self._for_each(probabilities, image)
 
-    def predict_to_file(self, image: Any, path: str | Path, *, tile: int = DENSE_TILE) -> None:
+    def predict_to_file(self, image: Any, path: str | Path, *, tile: int = DENSE_TILE, overwrite: bool = False) -> None:
         """Writes the mask of one image to a PNG or a TIFF, or those of several into the folder `path`.
 
         A TIFF gets the image's georeferencing, if it has any. It is written window by window, so the image may be
-        larger than memory. A file appears only when it is complete.
+        larger than memory. A file appears only when it is complete. Untouched earlier masks of a model are renewed,
+        but any other file needs `overwrite`.
         """
-        path = Path(path).expanduser()
+        check_is_fitted(self)
+        path, image, bands, values = Path(path).expanduser(), listed(image), self._reading.bands, self._values()
         is_file = path.suffix.lower() in (".png", ".tif", ".tiff", ".jpg", ".jpeg") and not path.is_dir()
-        several = None if is_file and isinstance(image, list | tuple) else self._several(listed(image))
-        if several is not None and is_file:
+        examples, is_single = find_unlabelled(image, bands, outside=path)
+        if is_file and isinstance(image, list):  # the files of one image's bands
+            examples, is_single = [Example(image if len(image) > 1 else image[0])], True
+        if is_file and not is_single:
             raise ValueError(
                 f"{image if is_path(image) else 'This'} holds several images. Name a folder for their masks."
             )
-        if several is None and not path.is_dir():
-            return self._write(image, 0, tile, path)
-        images = [image] if several is None else several
-        for index, stem in enumerate(progress_bar(_mask_stems(image, images, path), "Predicting")):
-            self._write(images[index], index, tile, stem, add_suffix=True)
+        if in_folder := not is_single or path.is_dir():
+            _check_folder(path, examples, image)
+        targets, read = list[Path](), list[Path]()
+        for index, example in enumerate(examples):
+            raster = open_image(example.image, index, bands, lambda _: None)
+            targets.append(path / (example.name + mask_suffix(raster, int(values.max()))) if in_folder else path)
+            read += raster.files
+        check_targets(targets, read, overwrite, self._trained_on)
+        for index, (example, target) in enumerate(zip(progress_bar(examples, "Predicting"), targets)):
+            cube, scorer, side = self._open(example.image, index, tile)
+            write_map(target, class_blocks(cube, scorer, side), cube.raster, values, self._reading.classes.legend)
 
     def score(self, images: Any, masks: Any) -> float:
-        """The mean IoU, from 0 to 1, of the classes other than 0, pooled over all pixels. Takes what `fit` takes."""
+        """The mean IoU, from 0 to 1, of the classes other than 0, pooled over all pixels.
+
+        It takes what `fit` takes. Of a folder with a split, it takes test, or else val.
+        """
         check_is_fitted(self)
-        keys = class_keys(self._reading)
-        counts, strangers = np.zeros((len(keys) + 1,) * 2, int), set[Key]()
-        for index, (image, source) in enumerate(progress_bar(pair_up(images, masks), "Scoring")):
-            cube, scorer, side = self._open(image, index, DENSE_TILE, 8)
-            mask = read_mask(source, cube.raster, self.unlabelled, self.class_column)
-            mask = later_mask(mask, keys, self.classes_, self._legend(), self._reading.get("mask_values", "classes"))
-            truth, strangers = class_indices(mask, keys), strangers | set(mask.keys).difference(keys)
+        classes, counts = self._reading.classes, np.zeros((len(self.classes_),) * 2, int)
+        for index, example in enumerate(progress_bar(find_pairs(images, masks, ("test", "validation")), "Scoring")):
+            cube, scorer, side = self._open(example.image, index, DENSE_TILE, 8)
+            marks = load_pair(cube, example.labels, self.unlabelled, self.class_column, classes.mask_values)
+            truth = read_mask(marks, classes)
             for block, predicted in class_blocks(cube, scorer, side):
-                counts += confusion(np.where(predicted < 0, -1, truth[block]), predicted, len(counts))
-        return _checked_iou(counts, keys, strangers, None if self.classes_[0] else 0)
+                counts += confusion(truth[block], predicted, len(counts))
+        if not counts.any():
+            raise ValueError(
+                "No pixel has both a class and data, so there is nothing to score. Check unlabelled and nodata."
+            )
+        return mean_iou(counts, None if self.classes_[0] else 0)
 
     def footprints(self) -> list[np.ndarray]:
         """The learned shapes as boolean masks, block by block, each at its true size and ready for scikit-image."""
@@ -247,9 +221,9 @@ class Segmenter(Estimator):
     @property
     def unlabelled_(self) -> int:
         """The value that a predicted mask holds where the image has no data."""
-        return self._reading["unlabelled"]
+        return self._reading.classes.legend.unlabelled
 
-    def _plan(self, samples: int = 1) -> Plan:
+    def plan(self, samples: int = 1) -> Plan:
         self._check(self.method)
         check_choice("mask_values", self.mask_values, MASK_VALUES)
         check_choice("augment", self.augment, (True, False))
@@ -264,53 +238,28 @@ class Segmenter(Estimator):
         if self.warm_start and hasattr(self, "network_"):
             if self.method != (trained := self._built["method"]):
                 raise ValueError(f"warm_start cannot turn {trained} into {self.method}. Set warm_start=False.")
-            design = self._blank.changed(**self._built["settings"]).design
+            design: Any = self._trained_plan(self._built).recipe.design
             recipe = replace(recipe, design=design) if self.epochs else for_warm_start(replace(recipe, design=design))
         return Plan(self.method, recipe)
 
-    def _as_trained(self) -> TrainingSet:
-        """How the first `fit` read its data, without the data."""
-        assert self._profile is not None
-        none, known = MaskedImages([], [], **self._scaling), (self.classes_, self.class_names_, self._scaling)
-        return TrainingSet(none, self._built["channels"], *known, self._profile, self._reading, "")
-
-    def _write(self, image: Any, index: int, tile: int, path: Path, add_suffix: bool = False) -> None:
-        (cube, scorer, side), values, legend = self._open(image, index, tile), self._values(), self._legend()
-        path = path.with_name(path.name + mask_suffix(cube.raster, int(values.max()))) if add_suffix else path
-        if path.suffix.lower() in (".jpg", ".jpeg"):
-            raise ValueError(f"JPEG would blur the classes' values. End {path.name} with .png or .tif.")
-        if path.suffix.lower() == ".png":
-            check_map_size(
-                cube.raster, values.itemsize, MAX_BYTES, "End the name with .tif, which goes window by window."
-            )
-            return write_png(path, class_map(cube, scorer, values, side), cube.raster, legend)
-        legend = replace(legend, unlabelled=-1) if self.unlabelled_ in self.classes_ else legend
-        parts = ((block, values[indices]) for block, indices in class_blocks(cube, scorer, side))
-        write_windows(path, parts, cube.raster, legend, int(values.max()))
-
-    def _several(self, images: Any) -> Sequence[Any] | None:
-        check_is_fitted(self)
-        assert self._profile is not None
-        return _several(images, self._profile, self._reading.get("grey", False))
+    def _read(self, examples: Sequence[Example], reading: Reading | None) -> TrainingSet:
+        return read_masked_images(examples, self.nodata, self.unlabelled, self.class_column, self.mask_values, reading)
 
     def _for_each(self, predict: Callable[[Any, int], np.ndarray], images: Any) -> Any:
-        if (several := self._several(images := listed(images))) is None:
-            return predict(images, 0)
-        return [predict(image, index) for index, image in enumerate(progress_bar(several, "Predicting"))]
+        check_is_fitted(self)
+        examples, is_single = find_unlabelled(images, self._reading.bands)
+        found = [predict(example.image, index) for index, example in enumerate(progress_bar(examples, "Predicting"))]
+        return found[0] if is_single else found
 
     def _open(self, image: Any, index: int, tile: int, pixel_bytes: int = 0) -> tuple[Cube, Scorer, int]:
         """The image, its scorer, and `tile` on the grid of a network that pools. Its result must fit in memory."""
         check_is_fitted(self)
         check_count("tile", tile)
-        assert self._profile is not None
         remedy = "Use predict_to_file, which goes window by window."
         fits = partial(check_map_size, pixel_bytes=pixel_bytes, max_bytes=MAX_BYTES, remedy=remedy)
-        cube = later_image(image, index, self._profile, self.nodata, self._reading, fits)
-        scorer = dense_scorer(self.network_, cube, device=choose_device(self.device), **self._scaling)
+        cube = self._reading.bands.read(open_image(image, index, self._reading.bands, fits), self.nodata)
+        scorer = dense_scorer(self.network_, cube, device=choose_device(self.device), **self._reading.scaling)
         return cube, scorer, tile + -tile % getattr(self.network_, "grid", 1)
-
-    def _legend(self) -> Legend:
-        return restore_legend(self._reading, self.classes_, self.class_names_)
 
     def _values(self) -> np.ndarray:
         """What to write for each class, and last for a pixel without data."""

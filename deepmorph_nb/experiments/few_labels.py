@@ -7,7 +7,6 @@ __all__ = ['FOREST', 'FOREST_SETTINGS', 'few_split', 'fit_forest', 'forest_recor
            'lead_table']
 
 # %% ../../nbs/experiments/11_few_labels.ipynb #a04bb497
-import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -39,9 +38,7 @@ def few_split(dataset: str, pairs: Pairs, count: int, seed: int, split: str = "t
             f"{dataset} has {len(pairs.train)} training images, so it cannot give {count}. Lower labelled."
         )
     drawn = [pairs.train[index] for index in np.random.default_rng(seed).permutation(len(pairs.train))[:count]]
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".* lie far from")  # many a test image is unlike so few
-        data = mask_split(dataset, pairs._replace(train=drawn), split)
+    data = mask_split(dataset, pairs._replace(train=drawn), split)
     return replace(data, details=data.details | {"labelled": count})
 
 # %% ../../nbs/experiments/11_few_labels.ipynb #3dcdd2a8

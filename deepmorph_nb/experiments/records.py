@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from ..checks import atomic_path
-from ..datasets.scenes import PaviaCentre
+from ..upgrade import upgrade_record
 
 # %% ../../nbs/experiments/01_records.ipynb #03e8210e
 RECORD_FORMAT = 1
@@ -42,9 +42,7 @@ def read_record(path: Path) -> Record:
         raise ValueError(f"{path} is not a whole run record. Restore it, or delete it to run again.") from error
     if newer:
         raise ValueError(f"{path} has record format {record['format']}. Upgrade deepmorph_nb to read it.")
-    if record.get("dataset") == PaviaCentre.name and record.get("classes") == PaviaCentre.printed_classes.split(", "):
-        record["classes"] = PaviaCentre.classes.split(", ")
-    return record | {"folder": path.parent}
+    return upgrade_record(record) | {"folder": path.parent}
 
 
 def read_records(folder: str | Path) -> list[Record]:

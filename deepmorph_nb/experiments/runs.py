@@ -21,13 +21,14 @@ from typing import Any
 import numpy as np
 import torch
 from filelock import FileLock, Timeout
-from safetensors.torch import save_file
+from safetensors.torch import load_file, save_file
 from sklearn.base import clone
 
 from ..checks import atomic_path
 from ..datasets.splits import Split
-from ..estimators.base import Diverged, Estimator, Protocol, cpu_weights
+from ..estimators.base import Diverged, Estimator
 from ..estimators.images import ImageClassifier
+from ..estimators.model_file import cpu_weights
 from ..estimators.pixels import PixelClassifier
 from ..estimators.segmenter import Segmenter
 from .records import RECORD_FORMAT, Record, package_versions, read_record, write_record
@@ -37,6 +38,7 @@ from ..training import devices
 from ..training.loop import Progress
 from ..training.recipes import Recipe, SegmentationRecipe
 from ..training.scores import accuracy_scores, confusion, segmentation_scores
+from ..upgrade import settings_to_hash
 
 # %% ../../nbs/experiments/02_runs.ipynb #6a1f284c
 class ShapeClassifier(ImageClassifier):
@@ -60,20 +62,15 @@ def speed_clock(device: str) -> Callable[[], float]:
 def _test_scores(model: Any, split: Split) -> Record:
     inputs, truth = split.test
     if isinstance(model, PixelClassifier):
-        return accuracy_scores(model._confusion(inputs, truth)[:-1])
+        return accuracy_scores(model.confusion(inputs, truth))
     if isinstance(model, ImageClassifier):
         return accuracy_scores(confusion(truth, model.predict(inputs), len(split.classes)))
     start = (clock := speed_clock(model.device))()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".* lie far from")  # the split has said so, by the file's name
-        predicted = model.predict(inputs)
+    predicted = model.predict(inputs)
     speed = round(sum(mask.size for mask in predicted) / (clock() - start))
     return segmentation_scores(zip(truth, predicted), len(split.classes)) | {"pixels_per_second": speed}
 
 # %% ../../nbs/experiments/02_runs.ipynb #8c3f20ce
-_LATER_SETTINGS = ("clutter", "patience", "held_share", "max_seconds")
-
-
 def run_folder(out_dir: str | Path, split: Split, name: str, identity: list[Any]) -> Path:
     """The folder of the run that `identity` describes."""
     digest = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:10]
@@ -85,33 +82,38 @@ class Run:
 
     def __init__(self, estimator: Estimator, split: Split, **changes: Any) -> None:
         self.estimator, self.split = clone(estimator).set_params(**split.options), split
-        plan = self.estimator._plan(split.samples["train"] if isinstance(estimator, Segmenter) else 1)
+        plan = self.estimator.plan(split.samples["train"] if isinstance(estimator, Segmenter) else 1)
         self.plan = plan._replace(recipe=plan.recipe.changed(**changes))
         self.method, self.recipe, self.seed = self.plan.method, self.plan.recipe, estimator.seed
         self.input_shape = [split.channels, self.plan.side, self.plan.side]
+        self.name = f"{self.method}-{self.recipe.name}{f'-fold{split.fold}' if split.fold else ''}-seed{self.seed}"
 
     def folder(self, out_dir: str | Path) -> Path:
         """Where this run keeps its files."""
-        split, defaults = self.split, Recipe().settings()
-        if isinstance(self.recipe, SegmentationRecipe):
-            defaults = {name: getattr(SegmentationRecipe, name) for name in _LATER_SETTINGS}
-        changes = {name: value for name, value in self.recipe.settings().items() if value != defaults.get(name, ...)}
+        split, defaults, settings = self.split, Recipe().settings(), self.recipe.settings()
+        changes = {name: value for name, value in settings.items() if value != defaults.get(name, ...)}
+        changes = settings_to_hash(settings) if isinstance(self.recipe, SegmentationRecipe) else changes
         identity = [split.dataset, split.fingerprint, self.input_shape, self.method, self.seed, changes]
-        name = f"{self.method}-{self.recipe.name}{f'-fold{split.fold}' if split.fold else ''}-seed{self.seed}"
-        return run_folder(out_dir, split, name, identity)
+        return run_folder(out_dir, split, self.name, identity)
 
-    def protocol(self, **more: Any) -> Protocol:
-        """What this run settles for its estimator."""
-        classes = np.arange(1, len(self.split.classes) + 1)  # a scene's, of which a fixed split may not train all
-        return Protocol(self.plan, self.split.scaling, classes, self.split.validation, **more)
+    def new_network(self) -> torch.nn.Module:
+        """The network as training starts."""
+        return self.estimator.new_network(self.plan, self.split.as_read)
 
-    def fit(self, protocol: Protocol, device: str | torch.device = "auto") -> Any:
-        """A fitted copy of the estimator."""
-        return clone(self.estimator).set_params(device=str(device)).fit(*self.split.train, _protocol=protocol)
+    def fit(
+        self, device: str | torch.device = "auto", network: Any = None, checkpoint: Path | None = None
+    ) -> tuple[Any, Progress]:
+        """A copy of the estimator that has trained `network`, or a new one, and how that went."""
+        model, split = clone(self.estimator).set_params(device=str(device)), self.split
+        data = model.prepare(*split.train, split.as_read, *[split.validation] * bool(split.validation))
+        network = self.new_network() if network is None else network
+        return model, model.train(data, self.plan, network, checkpoint, f"{split.dataset} {self.name}")
 
     def fitted(self, out_dir: str | Path, device: str = "auto") -> Any:
         """The estimator as the finished run left it."""
-        return self.fit(self.protocol(weights=self.folder(out_dir) / "weights.safetensors"), device)
+        network = self.new_network()
+        network.load_state_dict(load_file(self.folder(out_dir) / "weights.safetensors"))
+        return clone(self.estimator).set_params(device=device).adopt(network, self.plan, self.split.as_read)
 
     def scores(self, model: Any) -> Record:
         """The record's fields on the test part."""
@@ -120,7 +122,7 @@ class Run:
 # %% ../../nbs/experiments/02_runs.ipynb #1fd279ff
 def _record(run: Run, model: Any, progress: Progress, device: torch.device) -> Record:
     split, no_scores = run.split, dict.fromkeys(["average_accuracy", "overall_accuracy", "confusion"])
-    network = model.network_ if model else run.estimator._network(run.plan, len(split.classes), split.channels)
+    network = model.network_ if model else run.new_network()
     return {
         "format": RECORD_FORMAT,
         "status": "diverged" if progress.diverged else "finished",
@@ -151,18 +153,17 @@ def _record(run: Run, model: Any, progress: Progress, device: torch.device) -> R
 
 # %% ../../nbs/experiments/02_runs.ipynb #af75395a
 def _train(run: Run, folder: Path, device: torch.device) -> None:
-    checkpoint, model = folder / "checkpoint.pt", None
-    protocol = run.protocol(checkpoint=checkpoint, title=f"{run.split.dataset} {folder.name.rpartition('-')[0]}")
     try:
-        model = run.fit(protocol, device)
+        model, progress = run.fit(device, checkpoint=(checkpoint := folder / "checkpoint.pt"))
     except Diverged as error:
+        model, progress = None, error.progress or Progress(diverged=True)
         warnings.warn(str(error), stacklevel=1)
     if devices.rank() > 0:
         return
     if model:
         with atomic_path(folder / "weights.safetensors") as partial:
             save_file(cpu_weights(model.network_), partial, metadata={"format": str(RECORD_FORMAT)})
-    write_record(folder / "result.json", _record(run, model, protocol.progress, device))
+    write_record(folder / "result.json", _record(run, model, progress, device))
     for leftover in (checkpoint, *folder.glob(".partial-*")):
         leftover.unlink(missing_ok=True)
 
@@ -195,14 +196,15 @@ GROWTH_STEPS = (0, 20, 30, 50, 100)
 class GrowthRun(Run):
     """A run of "one_unit" whose record holds its `footprints` by step, and its `threshold`."""
 
-    def protocol(self, **more: Any) -> Protocol:
+    def fit(self, device: Any = "auto", network: Any = None, checkpoint: Path | None = None) -> tuple[Any, Progress]:
         steps, self.masks = count(), dict[int, np.ndarray]()
 
         def keep(network: Any, _: Any) -> None:
             if network.training and (step := next(steps)) in GROWTH_STEPS:
                 self.masks[step] = network.erosion.layer.footprints()[0]
 
-        return super().protocol(**more | {"checkpoint": None, "watch": lambda net: net.register_forward_pre_hook(keep)})
+        with (network := self.new_network()).register_forward_pre_hook(keep):
+            return super().fit(device, network)
 
     def scores(self, model: Any) -> Record:
         assert isinstance(self.recipe, SegmentationRecipe)

@@ -25,7 +25,7 @@ from ..datasets.synthetic import SHAPES
 from .records import Record
 from ..networks.registry import PIXEL_METHODS, REFERENCES, SEGMENTATION_METHODS, SYNTHETIC_METHODS
 from ..training.classification import TREES
-from ..training.recipes import RECIPES, Recipe, SegmentationRecipe, get_recipe, segmentation_recipe
+from ..training.recipes import RECIPES, Recipe, get_recipe, named_segmentation_recipe
 
 # %% ../../nbs/experiments/05_tables.ipynb #e48f93fe
 _TITLES = {"square": "Squares", "rectangle": "Rectangles"}
@@ -56,9 +56,8 @@ def departures(record: Record) -> dict[str, Any]:
     ).settings()
     stored = Recipe().settings() | record["settings"]  # a setting that is newer than the record had its default
     if record["method"] in SEGMENTATION_METHODS:
-        epochs, images = (None, record["samples"]["train"]) if record["recipe"] == "multiscale" else (1, 1)
-        standard = segmentation_recipe(record["method"], epochs, images).settings()
-        stored = SegmentationRecipe().settings() | record["settings"]
+        standard = named_segmentation_recipe(record["recipe"], record["method"], record["samples"]["train"]).settings()
+        stored = record["settings"]
     given = {name: tuple(value) if isinstance(value, list) else value for name, value in stored.items()}
     return {
         name: value

@@ -9,7 +9,6 @@ __all__ = ['BAND_AXIS', 'Stored', 'check_holds', 'npy', 'npz', 'hdf5', 'matlab',
 # %% ../../nbs/files/02_containers.ipynb #a55fdfa0
 import math
 import re
-import warnings
 import zipfile
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -208,10 +207,9 @@ def from_variables(path: Path, found: Mapping[str, Stored], variable: str | None
     cubes = {name: _as_cube(stored, found) for name, stored in found.items()}
     stored = cubes[choose(path, {name: s.shape for name, s in cubes.items()}, variable, want_bands)]
     if want_bands and len(stored.shape) == 2 and max(stored.shape) > max(2000, 20 * min(stored.shape)):
-        warnings.warn(
-            f"{path} is read as one band of {stored.shape}. If it lists each pixel's spectrum, "
-            "save nRow and nCol beside it, or reshape it to (H, W, bands).",
-            stacklevel=2,
+        raise ValueError(
+            f"{path} holds {stored.shape}, which could be one band or a list of spectra. Save nRow and nCol beside it, "
+            "or reshape it to (H, W, bands), with bands=1 for a single one."
         )
     raster = from_slices(path, stored.shape, stored.dtype, stored.cut, bands=_bands(stored, found), files=[path])
     return replace(raster, fetch=lambda window: _native(path, stored.cut(window)))

@@ -23,6 +23,7 @@ from ..operators.heights import height_units
 from ..operators.inputs import as_footprint, to_array
 from ..operators.registration import as_leaf
 from ..units import KINDS, UNITS, unit_kinds
+from ..upgrade import upgrade_layer
 
 # %% ../../nbs/paper/05_morph_layer.ipynb #8d1df4cc
 def _count_kinds(units: int | Mapping[str, int]) -> list[int]:
@@ -156,12 +157,10 @@ class MorphLayer(nn.Module):
     second_weight: nn.Parameter | None
     pointwise: nn.Parameter
     bias: nn.Parameter | None
-    # A layer that was pickled before these arguments existed lacks them.
-    padding: Size | str = "same"
-    dilation: Size = 1
-    points: int | None = None
-    groups, padding_mode, init, gradient = 1, "zeros", "centre", "algorithm1"
-    dims, flat = 2, True
+    dims, gradient = 2, "algorithm1"
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(upgrade_layer(state))
 
     def __init__(
         self,
@@ -259,12 +258,9 @@ class MorphLayer(nn.Module):
                 parameter.detach().copy_(values)
 
     def extra_repr(self) -> str:
-        unusual = ("padding", "dilation", "groups", "padding_mode", "gradient", "flat")
-        shown = [
-            "kernel_size",
-            "stride",
-            *(name for name in unusual if getattr(self, name) != getattr(type(self), name)),
-        ]
+        usual = {"padding": "same", "dilation": 1, "groups": 1, "padding_mode": "zeros"}
+        usual |= {"gradient": type(self).gradient, "flat": True}
+        shown = ["kernel_size", "stride", *(name for name in usual if getattr(self, name) != usual[name])]
         return f"{self.in_channels}, {self.out_channels}, " + ", ".join(f"{n}={getattr(self, n)!r}" for n in shown)
 
     def _axes(self) -> tuple[Axis, ...]:

@@ -9,6 +9,8 @@ __all__ = ['CHECKPOINT_FORMAT', 'Epoch', 'Validation', 'CHECKPOINT_SECONDS', 'ne
 # %% ../../nbs/training/03_loop.ipynb #0b3b3d3a
 import math
 import time
+import warnings
+import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from copy import deepcopy
@@ -84,8 +86,8 @@ class Progress:
     best_epoch: int = 0
     best_weights: dict[str, Tensor] | None = None
     diverged: bool = False
-    backends: list[str] = field(default_factory=list)  # that ran the layers; format 1 did not say
-    steps: int = 0  # formats 1 and 2 lack these three
+    backends: list[str] = field(default_factory=list)  # that ran the layers
+    steps: int = 0
     identity: str = ""  # of the data and the settings, where the folder does not tell them
     interrupted: bool = False
 
@@ -95,25 +97,37 @@ class Progress:
         return not self.diverged or self.best_weights is not None
 
 
-def save_checkpoint(path: Path, model: nn.Module, optimizer: torch.optim.Optimizer, progress: Progress) -> None:
-    """Writes the state of a run, atomically."""
+def save_checkpoint(path: Path, model: nn.Module, optimizer: torch.optim.Optimizer, progress: Progress) -> int:
+    """Writes the state of a run, atomically. Returns its size, or 0 if that failed."""
     state = {"model": model.state_dict(), "optimizer": optimizer.state_dict(), "progress": vars(progress)}
-    with atomic_path(path) as partial:
-        torch.save({"format": CHECKPOINT_FORMAT, **state}, partial)
+    try:
+        with atomic_path(path) as partial:
+            torch.save({"format": CHECKPOINT_FORMAT, **state}, partial)
+        return path.stat().st_size
+    except (OSError, RuntimeError):  # torch raises the second for a full disk
+        warnings.warn(f"{path} cannot be written. Training goes on, but a kill would lose its progress.", stacklevel=2)
+        return 0
+
+
+def _read_checkpoint(path: Path) -> dict[str, Any]:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if archive.testzip() is None:
+                state = torch.load(path, map_location="cpu", weights_only=True)
+                if {"format", "progress"} <= state.keys():
+                    return state
+    except Exception:  # torch raises many types for a damaged file
+        pass
+    raise ValueError(f"{path} is damaged, or is no checkpoint. Name another file, or move it away to start again.")
 
 
 def resume(path: Path | None, model: nn.Module, optimizer: torch.optim.Optimizer, identity: str = "") -> Progress:
     """Restores `model` and `optimizer` from `path`, if that file exists, and returns the progress so far."""
     if path is None or not path.exists():
         return Progress(identity=identity)
-    try:
-        state = torch.load(path, map_location="cpu", weights_only=True)
-        is_newer, owner = state["format"] > CHECKPOINT_FORMAT, state["progress"].get("identity", "")
-    except Exception as error:  # torch raises many types for a damaged file
-        raise ValueError(f"{path} is damaged, or is no checkpoint. Delete it to start this run again.") from error
-    if is_newer:
+    if (state := _read_checkpoint(path))["format"] > CHECKPOINT_FORMAT:
         raise ValueError(f"{path} has checkpoint format {state['format']}. Upgrade deepmorph_nb to resume it.")
-    if owner != identity:
+    if state["progress"].get("identity", "") != identity:
         raise ValueError(f"{path} belongs to a fit on other data or settings. Delete it, or name another checkpoint.")
     model.load_state_dict(state["model"])
     optimizer.load_state_dict(state["optimizer"])
@@ -219,8 +233,8 @@ def train(
                 pace.follow(progress.history)
                 bar.set_postfix(progress.history[-1], refresh=False)
                 if checkpoint and devices.rank() == 0 and (start := time.perf_counter()) >= due:
-                    save_checkpoint(checkpoint, model, optimizer, progress)
-                    due = time.perf_counter() + _pause_after(time.perf_counter() - start, checkpoint.stat().st_size)
+                    size = save_checkpoint(checkpoint, model, optimizer, progress)
+                    due = time.perf_counter() + _pause_after(time.perf_counter() - start, size)
     except KeyboardInterrupt:
         if not (step_times or progress.history):
             raise

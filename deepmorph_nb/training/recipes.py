@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['RECIPES', 'WINDOWS', 'SEGMENTATION', 'MULTISCALE', 'Schedule', 'Recipe', 'get_recipe', 'for_window', 'for_samples',
-           'SegmentationRecipe', 'segmentation_recipe', 'for_warm_start']
+           'SegmentationRecipe', 'named_segmentation_recipe', 'segmentation_recipe', 'for_warm_start']
 
 # %% ../../nbs/training/01_recipes.ipynb #8c4f40c1
 import math
@@ -212,12 +212,16 @@ _OWN |= {("dense", "unet"): {"learning_rate": 0.004}, ("dense", "one_unit"): _ON
 _OWN |= {("multiscale", "unet"): {"learning_rate": 0.004}}
 
 
+def named_segmentation_recipe(name: str, method: str, images: int = 1) -> SegmentationRecipe:
+    """The recipe "dense" or "multiscale", as `method` takes it."""
+    recipe = (MULTISCALE if name == MULTISCALE.name else SEGMENTATION).changed(**_OWN.get((name, method), {}))
+    return recipe.changed(**_PLAINER_CROPS) if name == MULTISCALE.name and images > _FEW_IMAGES else recipe
+
+
 def segmentation_recipe(method: str, epochs: int | None = None, images: int = 1) -> SegmentationRecipe:
     """The recipe for one of the segmentation methods. Given `epochs`, it trains that long, on all labels."""
-    recipe = MULTISCALE if method.startswith("multiscale") or (method, epochs) == ("unet", None) else SEGMENTATION
-    recipe = recipe.changed(**_OWN.get((recipe.name, method), {}))
-    if recipe.name == MULTISCALE.name and images > _FEW_IMAGES:
-        recipe = recipe.changed(**_PLAINER_CROPS)
+    is_dense = method.startswith("dense_") or method == "one_unit"
+    recipe = named_segmentation_recipe("dense" if is_dense else "multiscale", method, images)
     return recipe if epochs is None else recipe.changed(epochs=epochs, patience=0)
 
 
