@@ -13,6 +13,9 @@ from typing import TYPE_CHECKING, Any
 from .layers.morph_layer import MorphLayer as MorphLayer
 from .layers.spectra_volumes import MorphLayer1d as MorphLayer1d
 from .layers.spectra_volumes import MorphLayer3d as MorphLayer3d
+from .losses import boundary_loss as boundary_loss
+from .losses import cldice_loss as cldice_loss
+from .losses import soft_skeleton as soft_skeleton
 from .networks.architectures import ConvNet as ConvNet
 from .networks.architectures import ConvSynNet as ConvSynNet
 from .networks.architectures import DeepMorphNet as DeepMorphNet
@@ -28,6 +31,7 @@ from .networks.variants import HybridNet as HybridNet
 from .operators.dispatch import backend as backend
 from .operators.dispatch import morph2d as morph2d
 from .operators.framework import max_binarize as max_binarize
+from .operators.holes import fill_holes as fill_holes
 from .operators.morphology import black_tophat as black_tophat
 from .operators.morphology import closing as closing
 from .operators.morphology import dilation as dilation
@@ -49,6 +53,8 @@ if TYPE_CHECKING:
     from deepmorph_nb.files.labels import read_labels as read_labels
     from deepmorph_nb.files.maps import write_geotiff as write_geotiff
     from deepmorph_nb.files.scenes import read_scene as read_scene
+    from deepmorph_nb.plots.inside import plot_feature_maps as plot_feature_maps
+    from deepmorph_nb.plots.inside import plot_footprints as plot_footprints
 
 # %% ../nbs/package/01_public_api.ipynb #82cf5127
 _HOMES = {

@@ -21,6 +21,7 @@ ROOT = Path(__file__).parents[1]
 SOURCE, SITE = ROOT / "build" / "site", ROOT / "_site"
 MANUAL = ["reference", "api", "files", "long-runs", "performance", "paper-gaps", "formats"]
 LIBRARY = {
+    "layers": "The full layer",
     "operators": "Operators",
     "kernels": "Kernels",
     "kernels/portable": "Kernels in PyTorch",

@@ -65,7 +65,7 @@ def test_pavia_falls_back_to_indian_pines_and_says_so(tmp_path):
     printed = papermill("40_pavia", tmp_path, in_a_kernel=True, methods="deepmorphnet", epochs=1, window=5)
     (record,) = read_records(tmp_path / "runs")
     assert (record["dataset"], record["samples"]["train"]) == ("indian_pines", 1000)
-    assert "uses the Indian Pines scene instead" in printed and "Map: runs/indian_pines/maps.png" in printed
+    assert "uses the Indian Pines scene instead" in printed and "Maps: runs/indian_pines/maps.png" in printed
 
 
 def test_pavia_on_own_files(tmp_path):
@@ -85,11 +85,16 @@ def test_mistakes_stop_the_notebook(tmp_path, parameters, message):
     assert not (tmp_path / "runs").exists()
 
 
-def test_a_change_to_the_modern_recipe_is_scored_on_validation_pixels(tmp_path):
-    printed = papermill("50_modern_recipe", tmp_path, changes='{"head": "pooled"}', window=5, epochs=1, seeds=1)
-    assert "Run from the project's folder" in printed
-    (record,) = read_records(tmp_path / "runs")
-    assert (record["settings"]["head"], record["details"]["split"]) == ("pooled", "validation")
+def test_a_sweep_of_an_own_network_on_validation_pixels(tmp_path):
+    (tmp_path / "swept.py").write_text(
+        "from torch import nn\ndef Net(n, c, s):\n    return nn.Sequential(nn.Flatten(), nn.Linear(c * s * s, n))"
+    )
+    given = {"methods": ["swept:Net"], "split": "validation", "window": 5, "epochs": "1", "per_class": 10}
+    papermill("40_pavia", tmp_path, settings=[{"learning_rate": "1e-3"}, {}], **given)
+    assert "Reused 1 of 2" in papermill("40_pavia", tmp_path, components=[3, 6], **given)
+    table = pd.read_csv(tmp_path / "runs/indian_pines/classes.csv")
+    differences = ("3, learning rate 0.01", "3, learning rate 0.001", "6, learning rate 0.01")
+    assert set(table) == {"Class", "Train", "Test", *(f"swept:Net, components {text}" for text in differences)}
 
 
 def test_learned_or_frozen_and_its_report(tmp_path):
@@ -97,11 +102,12 @@ def test_learned_or_frozen_and_its_report(tmp_path):
         np.save(tmp_path / name, array)
     write_images(tmp_path / "tiles", ["a", "b"])
     data = {"cube": "field.npy", "labels": "truth.npy", "window": 5, "images": "tiles", "image_size": 16}
-    papermill("51_learned_or_frozen", tmp_path, budget="paper", epochs=1, seeds=1, folds=2, **data)
+    printed = papermill("51_learned_or_frozen", tmp_path, budget="paper", epochs=1, seeds=1, folds=2, **data)
+    assert "correlation between the runs" in printed
     wide, narrow = 1 + 2, 6 + 2
     assert len(read_records(tmp_path / "runs")) == 4 * wide + 2 * narrow
 
-    papermill("90_report", tmp_path, results_dir="runs", out_dir="report")
+    papermill("91_beyond", tmp_path, results_dir="runs", out_dir="report")
     gaps = pd.read_csv(tmp_path / "report/beyond_learned_or_frozen.csv")
     pairs = gaps["Difference"].str.extract(r"(\d+) pair")[0].astype(int)
     assert list(zip(gaps["Data"], pairs)) == [("field", 1), ("field", 6), ("tiles", 2), ("tiles", 2)]
@@ -112,10 +118,6 @@ def test_ladder(tmp_path):
     papermill("54_ladder", tmp_path, train=True, images="tiles", epochs=1, image_size=16)
     records = read_records(tmp_path / "runs")
     assert len(records) == 12 and {record["details"]["split"] for record in records} == {"validation"}
-
-
-def test_moving_footprints(tmp_path):
-    assert "correlation between the runs" in papermill("52_moving_footprints", tmp_path, epochs=1, window=9)
 
 
 def test_spatial_split(tmp_path):
@@ -138,7 +140,7 @@ def test_segmentation_on_own_folders_and_one_footprint(tmp_path):
     printed = papermill("45_segmentation", tmp_path, budget="paper", seeds=2, changes='{"steps": 2}', **own)
     assert "3 training and 2 test images" in printed and "2 pairs" in printed and "ACM" not in printed
     assert (tmp_path / "runs/pictures/predictions.png").exists()
-    assert "0 of 576 pixels differ" in papermill("46_one_footprint", tmp_path, **own)
+    assert "0 of 576 pixels differ" in papermill("45_segmentation", tmp_path, methods="one_unit", **own)
     assert len(read_records(tmp_path / "runs")) == 5
     del own["epochs"]
     printed = papermill("47_few_labels", tmp_path, labelled="1,3", limits=0.05, changes='{"steps": 1}', **own)
@@ -146,13 +148,9 @@ def test_segmentation_on_own_folders_and_one_footprint(tmp_path):
     assert len(read_records(tmp_path / "runs")) == 5 + 2 * 3 + 2
 
 
-def test_dense_networks(tmp_path):
-    assert "No trials" not in papermill("55_dense_networks", tmp_path, results_dir=ROOT / "data/results/tuning")
-
-
 def test_benchmarks(tmp_path):
     sections = ["training", "depthwise", "boxes", "disks", "gradient", "fixed", "reconstruction", "scene", "limits"]
-    sections += ["busy", "segmenter", "heights"] + ["gpu_work"] * (sys.platform == "linux")
+    sections += ["busy", "segmenter", "heights", "losses"] + ["gpu_work"] * (sys.platform == "linux")
     papermill("60_benchmarks", tmp_path, sections=",".join(sections), rounds=1, shrink=14, threads=1)
     assert all(len(measurement_table(tmp_path / f"runs/benchmarks/{name}.json")) for name in sections)
 
@@ -162,12 +160,13 @@ def test_your_data(tmp_path):
 
 
 def test_footprint_trials(tmp_path):
-    papermill("71_footprint_trials", tmp_path, trials=2, noisy_trials=1)
+    papermill("60_benchmarks", tmp_path, sections="footprints", threads=1, trials=2, noisy_trials=1)
     assert set(measurement_table(tmp_path / "runs/benchmarks/footprints.json")["Exact"]) == {"2 of 2"}
 
 
 def test_committed_tables_follow_from_the_committed_records(tmp_path):
-    papermill("90_report", tmp_path, results_dir=ROOT / "data/results", out_dir="figures")
+    for report in ("90_report", "91_beyond"):
+        papermill(report, tmp_path, results_dir=ROOT / "data/results", out_dir="figures")
     ours, committed = ({path.name: path for path in (root / "figures").iterdir()} for root in (tmp_path, ROOT))
     assert ours.keys() == committed.keys(), "Run `make figures`."
     for name in (name for name in ours if name.endswith(".csv")):

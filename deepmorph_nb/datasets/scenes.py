@@ -8,8 +8,8 @@ __all__ = ['SCENES', 'TRAIN_PIXELS', 'SPLITS', 'PublicScene', 'PaviaUniversity',
 
 # %% ../../nbs/datasets/05_scenes.ipynb #e228b131
 import warnings
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, ClassVar
@@ -114,6 +114,7 @@ class Scene:
     raster: Raster | None = None  # the file, on whose grid further label maps are placed
     bands: Bands | None = None  # through which the files were read
     found: Classes | None = None
+    arguments: dict[str, Any] = field(default_factory=dict)  # with which they were
 
     @cached_property
     def components(self) -> Components:
@@ -182,7 +183,8 @@ def _read(
         raise ValueError(f"Only the classes {scene.classes} of {labels} lie on pixels with data. Remove the others.")
     if name in SCENES and str(cube).endswith("_pca3.mat") and not matches(Path(cube).expanduser(), _PAVIA_COMPONENTS):
         scene.caveat = "components of unknown origin: not comparable"
-    return replace(scene, raster=raster, bands=bands, found=classes)
+    arguments = {"nodata": nodata, "variable": variable, "mask_values": mask_values} | label_options
+    return replace(scene, raster=raster, bands=bands, found=classes, arguments=arguments)
 
 # %% ../../nbs/datasets/05_scenes.ipynb #f8bd02d4
 def load_scene(
@@ -208,16 +210,19 @@ def load_scene(
 
 # %% ../../nbs/datasets/05_scenes.ipynb #023770b1
 TRAIN_PIXELS = 1000
-SPLITS = ("random", "disjoint", "fixed", "validation")
+SPLITS = ("auto", "random", "disjoint", "fixed", "validation")
 
 
-def training_counts(scene: Scene) -> np.ndarray:
+def training_counts(scene: Scene, per_class: int | None = None) -> np.ndarray:
     """The number of training pixels in each class."""
     sizes = np.array([np.count_nonzero(scene.labels == value) for value in scene.values])
     if sizes.min() < 2:
         raise ValueError(
             f"Class {scene.classes[sizes.argmin()]!r} has 1 pixel, too few to split. Label more or set it to 0."
         )
+    if per_class is not None:
+        check_count("per_class", per_class)
+        return np.minimum(per_class, sizes // 2)
     if scene.train_counts and (sizes > scene.train_counts).all():
         return np.array(scene.train_counts)
     counts = np.minimum(sizes // 2, np.maximum(5, TRAIN_PIXELS * sizes // sizes.sum()))
@@ -225,17 +230,18 @@ def training_counts(scene: Scene) -> np.ndarray:
     return counts
 
 # %% ../../nbs/datasets/05_scenes.ipynb #39d812ed
-def _draw(scene: Scene, seed: int, compact: bool) -> tuple[np.ndarray, np.ndarray]:
+def _draw(scene: Scene, seed: int, compact: bool, per_class: int | None) -> tuple[np.ndarray, np.ndarray]:
     """Masks of the training pixels and of a fifth of them in each class."""
     rng = np.random.default_rng(seed)
     train, fifth = np.zeros((2, *scene.labels.shape), bool)
-    for value, count in zip(scene.values, training_counts(scene)):
+    for value, count in zip(scene.values, training_counts(scene, per_class)):
         places = np.argwhere(scene.labels == value)
         if compact:
             distance = np.square(places - rng.choice(places)).sum(1)
             places = places[np.argsort(distance, kind="stable")[: max(count, len(places) // 4)]]
         chosen = rng.choice(places, count, replace=False)
-        train[tuple(chosen.T)], fifth[tuple(chosen[4::5].T)] = True, True
+        held = chosen[np.argsort(chosen[:, 0], kind="stable")[: count // 5]] if compact else chosen[4::5]
+        train[tuple(chosen.T)], fifth[tuple(held.T)] = True, True
     return train, fifth
 
 
@@ -243,8 +249,10 @@ def read_fixed_split(
     scene: Scene, split: str, train: str | Path | None, test: str | Path | None
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """For the fixed split, masks of the labelled pixels that are non-zero in two label files."""
-    if split != "fixed" and (train or test):
+    if split not in ("fixed", "auto") and (train or test):
         raise ValueError(f"train_map and test_map would be ignored with split={split!r}. Set split to 'fixed'.")
+    if bool(train) != bool(test):
+        raise ValueError("The fixed split needs two label maps. Give train_map and test_map.")
     if not (train and test):
         return None
     maps = []
@@ -257,7 +265,10 @@ def read_fixed_split(
     return maps[0] & (scene.labels > 0), maps[1] & (scene.labels > 0)
 
 # %% ../../nbs/datasets/05_scenes.ipynb #3026ed35
-def _as_split(scene: Scene, train: np.ndarray, test: np.ndarray, window: int, details: dict[str, Any]) -> Split:
+def _as_split(scene: Scene, train: np.ndarray, test: np.ndarray, window: int, components: int, **more: Any) -> Split:
+    reading = scene.reading
+    if components != len(scene.components.axes.T):
+        reading = replace(reading, scaling=vars(fit_components(scene.cube, components)))
     arrays = [scene.cube, *(array for part in (train, test) for array in (np.argwhere(part), scene.numbers[part] - 1))]
     return Split(
         scene.name,
@@ -266,29 +277,42 @@ def _as_split(scene: Scene, train: np.ndarray, test: np.ndarray, window: int, de
         validation=None,
         test=(scene.cube, scene.numbers * test),
         samples={"train": int(train.sum()), "validation": 0, "test": int(test.sum())},
-        reading=scene.reading,
-        options={"window": window, "nodata": np.nan, "unlabelled": 0},
+        reading=reading,
+        options={"window": window, "components": components, "nodata": np.nan, "unlabelled": 0},
         fingerprint=fingerprint(arrays, names_to_hash(scene.classes)),
-        details=details,
+        arguments=scene.arguments,
+        raster=scene.raster,
+        **more,
     )
 
 # %% ../../nbs/datasets/05_scenes.ipynb #d482195e
 def scene_split(
-    scene: Scene, window: int, seed: int, split: str = "random", fixed: tuple[np.ndarray, np.ndarray] | None = None
+    scene: Scene,
+    window: int,
+    seed: int,
+    split: str = "auto",
+    fixed: tuple[np.ndarray, np.ndarray] | None = None,
+    per_class: int | None = None,
+    components: int = 3,
 ) -> Split:
     """The scene's labelled pixels, divided as `split` says, for windows of side `window`."""
     check_choice("split", split, SPLITS)
     check_count("seed", seed, least=0)
     check_window(window)
+    usual = "fixed" if fixed else "random" if scene.name in SCENES else "disjoint"
+    split = usual if split == "auto" else split
+    is_apart = split == "disjoint" or (split, usual) == ("validation", "disjoint")
     if split != "fixed":
-        train, fifth = _draw(scene, seed, compact=split == "disjoint")
+        train, fifth = _draw(scene, seed, is_apart, per_class)
         train, test = (train & ~fifth, fifth) if split == "validation" else (train, (scene.labels > 0) & ~train)
+    elif per_class is not None:
+        raise ValueError("per_class would be ignored, since train_map names the training pixels. Leave one out.")
     elif fixed is None:
         raise ValueError("split='fixed' needs two label maps. Give train_map and test_map.")
     else:
         train, test = fixed
     near_training = ndimage.maximum_filter(train, window)
-    test = test & ~near_training if split == "disjoint" else test
+    test = test & ~near_training if is_apart else test
     if not test.any():
         raise ValueError(f"The {split} split leaves no test pixel. Use a smaller window or split='random'.")
     if untested := [name for name, value in zip(scene.classes, scene.values) if value not in scene.labels[test]]:
@@ -296,4 +320,7 @@ def scene_split(
             f"No test pixel is left in {', '.join(untested)}. Average accuracy covers the other classes.", stacklevel=2
         )
     details = {"split": split, "overlap": round(100 * float(near_training[test].mean()), 2)}
-    return _as_split(scene, train, test, window, details | {"bands": scene.cube.shape[2], "caveat": scene.caveat})
+    details |= {"bands": scene.cube.shape[2], "caveat": scene.caveat} | ({"per_class": per_class} if per_class else {})
+    source = fingerprint([scene.cube, scene.numbers, *((train, test) if split == "fixed" else ())])
+    resized = partial(scene_split, scene, seed=seed, split=split, fixed=fixed, per_class=per_class)
+    return _as_split(scene, train, test, window, components, details=details, source=source, resized=resized)

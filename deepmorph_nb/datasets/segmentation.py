@@ -203,6 +203,8 @@ def mask_split(
         samples={"train": len(pairs.train), "validation": 0, "test": len(pairs.test)},
         reading=data.reading,
         options={"unlabelled": -1, "nodata": np.nan},
-        fingerprint=hashlib.sha256(digests.encode()).hexdigest(),
+        fingerprint=(digest := hashlib.sha256(digests.encode()).hexdigest()),
+        source=digest,
+        arguments={"nodata": nodata, "unlabelled": unlabelled, "mask_values": mask_values},
         details={"split": split, "caveat": pairs.caveat},
     )

@@ -6,7 +6,7 @@
 __all__ = ['Dataset', 'Split', 'ImageSet']
 
 # %% ../../nbs/datasets/01_splits.ipynb #e4f09f85
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, ClassVar
@@ -16,7 +16,7 @@ import numpy as np
 from ..checks import fingerprint
 from ..files.bands import Bands
 from ..files.classes import Classes, numbered_classes
-from ..files.raster import Band
+from ..files.raster import Band, Raster
 from ..inputs.samples import Reading
 
 # %% ../../nbs/datasets/01_splits.ipynb #a8b2235e
@@ -53,6 +53,16 @@ class Split:
     fingerprint: str
     fold: int | None = None
     details: dict[str, Any] = field(default_factory=dict)  # for the run record
+    source: str = ""  # a digest of the whole data set, which its seeds and folds share
+    arguments: dict[str, Any] = field(default_factory=dict)  # with which an estimator reads the original files
+    raster: Raster | None = None  # a scene's file
+    resized: Callable[..., "Split"] | None = None  # makes it anew, for another `window` or `components`
+
+    @property
+    def train_counts(self) -> list[int]:
+        """The training samples or pixels of each class."""
+        indices = np.concatenate([np.ravel(labels) for labels in self.train[1]]) - (not self.reading.bands.pictures)
+        return np.bincount(indices[indices >= 0], minlength=len(self.classes)).tolist()
 
     @property
     def scaling(self) -> dict[str, np.ndarray]:
@@ -102,5 +112,6 @@ class ImageSet:
             reading=Reading(bands, Classes(np.array(self.classes)), {"mean": mean, "scale": scale}),
             options={"image_size": self.pixels.shape[-1], "nodata": np.nan},
             fingerprint=fingerprint(arrays, self.classes),
+            source=more.pop("source", "") or fingerprint([self.pixels, self.labels], [*self.classes, *self.parts]),
             **more,
         )

@@ -28,4 +28,4 @@ def synthetic_split(dataset: str, seed: int, count: int = 1000, size: int = 224)
         image[0, top : top + height, left : left + width] = 1
     images = ImageSet(pixels, labels, [f"{height}×{width}" for height, width in SHAPES[dataset]])
     parts = np.split(np.arange(count), [count * 3 // 5, count * 4 // 5])
-    return images.split(dataset, parts, mean=np.zeros(1, np.float32), scale=np.ones(1, np.float32))
+    return images.split(dataset, parts, mean=np.zeros(1, np.float32), scale=np.ones(1, np.float32), source="generated")

@@ -8,6 +8,8 @@ __all__ = ['Plan', 'classifier_recipe', 'Diverged', 'Estimator', 'load']
 # %% ../../nbs/estimators/01_base.ipynb #4079a558
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
@@ -16,18 +18,20 @@ import numpy as np
 import torch
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
-from torch import nn
+from torch import Tensor, nn
 
 from ..checks import check_choice, check_count
 from .model_file import cpu_weights, read_model, write_model
 from ..inputs.samples import MaskedImages, Reading, TrainingSet
-from ..networks.registry import METHODS, Method, build
+from ..networks.inside import feature_maps, layer_units
+from ..networks.own import Maker, make_own, own_name, takes_design
+from ..networks.registry import METHODS, REFERENCES, Method, build
 from ..progress import log
 from ..training.classification import fit_classifier
 from ..training.devices import choose_device
 from ..training.history import History
 from ..training.loop import Progress
-from ..training.recipes import Recipe, SegmentationRecipe, for_samples, get_recipe
+from ..training.recipes import Recipe, SegmentationRecipe, checked_settings, for_samples, get_recipe
 from ..training.segmentation import fit_segmenter
 from ..upgrade import upgrade_estimator
 
@@ -48,6 +52,8 @@ class Plan(NamedTuple):
 def classifier_recipe(name: str, kind: str, epochs: int | None, method: str, samples: int) -> Recipe:
     """The recipe `name`. Epochs that you ask for are kept, and otherwise a large training set gets fewer."""
     recipe = get_recipe(name, kind, epochs, method)
+    if ":" in method:  # a user's network may need whole inputs
+        recipe = recipe.changed(crop=1.0)
     return recipe if epochs else for_samples(recipe, samples)
 
 # %% ../../nbs/estimators/01_base.ipynb #15c38206
@@ -73,12 +79,17 @@ def _check_ending(progress: Progress, title: str, recipe: Any, keeps_interrupted
         warnings.warn(f"{stopped} The weights of epoch {progress.best_epoch} are kept.", stacklevel=4)
 
 # %% ../../nbs/estimators/01_base.ipynb #b9035f83
+_HEEDED = {"dense_profile": ["relu"], "profile_forest": [], "resnet18_pretrained": [], "unet": ["width"]}  # of a design
+
+
 class Estimator(BaseEstimator):
     """Trains, saves and restores a network, with how to feed it."""
 
     _kind: str
     _methods: Mapping[str, Method] = METHODS
     _blank: Recipe | SegmentationRecipe = Recipe()  # what the stored settings are changes to
+    method: Any
+    settings: Mapping[str, Any] | None
     seed: int
     device: str
 
@@ -89,7 +100,8 @@ class Estimator(BaseEstimator):
     def new_network(self, plan: Plan, reading: Reading) -> nn.Module:
         """An untrained network."""
         sizes = len(reading.classes.values), reading.channels, plan.side
-        return build(self._methods[plan.method], *sizes, plan.recipe.design, self.seed)
+        own = Method(plan.method, partial(make_own, self.method, isinstance(plan.recipe, SegmentationRecipe)))
+        return build(self._methods.get(plan.method, own), *sizes, plan.recipe.design, self.seed)
 
     def train(
         self,
@@ -121,10 +133,22 @@ class Estimator(BaseEstimator):
         self._trained_on: list[Path] = []
         return self
 
+    def footprints(self) -> list[np.ndarray]:
+        """The learned shapes as boolean masks, layer by layer, each at its true size and ready for scikit-image."""
+        check_is_fitted(self)
+        return [mask for units in layer_units(self.network_) for mask in units.masks]
+
+    def feature_maps(self, image: Any) -> list[np.ndarray]:
+        """What each layer makes of one image or scene, as arrays (units, h, w)."""
+        check_is_fitted(self)
+        device = choose_device(self.device)
+        return feature_maps(self.network_.to(device), self._network_input(image).to(device))
+
     def save(self, path: str | Path) -> None:
         """Writes the network, its preprocessing and its classes to the one file `path`, for `load`."""
         check_is_fitted(self)
         parameters = {name: value for name, value in self.get_params().items() if name != "device"}
+        parameters["method"] = self._name_of(self.method) if callable(self.method) else self.method
         description = {"kind": self._kind, "parameters": parameters, "network": self._built, "history": self.history_}
         tensors, reading = cpu_weights(self.network_, "network."), self._reading.to_plain()
         tensors |= {
@@ -146,10 +170,30 @@ class Estimator(BaseEstimator):
             self._reading, self.history_ = Reading.from_plain(state["_reading"]), History(state["history_"])
             self._trained_on = []
 
-    def _check(self, method: str) -> None:
-        check_choice("method", method, self._methods)
+    def _network_input(self, image: Any) -> Tensor:
+        raise NotImplementedError
+
+    def _name_of(self, maker: Maker) -> str:
+        return next((name for name, known in self._methods.items() if known.network is maker), "") or own_name(maker)
+
+    def _checked(self, method: Any) -> tuple[str, dict[str, Any]]:
+        """The method's name and the settings. A setting that the network would ignore is refused."""
         check_count("seed", self.seed, least=0)
         choose_device(self.device)
+        if not callable(method):
+            check_choice("method", method, self._methods)
+        name, settings = (
+            self._name_of(method) if callable(method) else method,
+            checked_settings(self.settings, self._blank),
+        )
+        design = asdict(self._blank.design)
+        heeded = _HEEDED.get(name, design) if name in self._methods or takes_design(method) else ()
+        if ignored := [each for each in settings if each in design and each not in heeded]:
+            raise ValueError(
+                f"The network {name} has a design of its own, so it would ignore the settings {ignored}. "
+                "Leave them out, or choose another method."
+            )
+        return name, settings
 
     def _reject(self, unknown: Mapping[str, Any]) -> None:
         """Constructors catch a misspelt argument, so that the error can name the right ones."""
@@ -170,12 +214,22 @@ if TYPE_CHECKING:
 _CLASSES = {"pixels": "PixelClassifier", "images": "ImageClassifier", "masks": "Segmenter"}
 
 
-def load(path: str | Path, device: str = "auto") -> "PixelClassifier | ImageClassifier | Segmenter":
-    """The estimator that `save` wrote, in this release or an earlier one. Loading runs no code from the file.
+def _stored_class(kind: str, method: str) -> Any:
+    if kind == "synthetic" or method in REFERENCES:
+        images = import_module("deepmorph_nb.estimators.images")
+        return images.ShapeClassifier if kind == "synthetic" else images.AerialClassifier
+    return getattr(import_module("deepmorph_nb"), _CLASSES[kind])
+
+
+def load(
+    path: str | Path, device: str = "auto", *, method: Maker | None = None
+) -> "PixelClassifier | ImageClassifier | Segmenter":
+    """The estimator that `save` or a run wrote, in this release or an earlier one. Loading runs no code from the file.
 
     Args:
         path: The saved file.
         device: Where it will predict: "auto", "cpu", "cuda" or "cuda:1".
+        method: For a network of your own, its function or class.
 
     Example:
         >>> labels = np.array([[1, 1, 2, 2]] * 4)
@@ -185,14 +239,18 @@ def load(path: str | Path, device: str = "auto") -> "PixelClassifier | ImageClas
     """
     description, tensors = read_model(path)
     try:
-        kind = getattr(import_module("deepmorph_nb"), _CLASSES[description["kind"]])
-        model = kind(**description["parameters"], device=device)
+        if (is_own := ":" in (name := description["network"]["method"])) and not callable(method):
+            raise ValueError(f"{path} holds the network {name}, which is not ours. Import it, and pass it as method=.")
+        parameters = description["parameters"] | ({"method": method} if is_own else {})
+        model = _stored_class(description["kind"], name)(**parameters, device=device)
         weights = {name.removeprefix("network."): tensors.pop(name) for name in list(tensors) if "." in name}
         reading = Reading.from_plain(description | {"scaling": {name: each.numpy() for name, each in tensors.items()}})
         network = model.new_network(plan := model._trained_plan(description["network"]), reading)
         network.load_state_dict(weights)
         return model.adopt(network, plan, reading, description["history"])
     except (KeyError, TypeError, RuntimeError) as error:
+        if method is not None:
+            raise ValueError(f"The weights in {path} do not fit the network given as method: {error}") from error
         raise ValueError(
             f"{path} does not describe a classifier that this release knows ({error!r}). "
             "Upgrade deepmorph_nb or save it again."

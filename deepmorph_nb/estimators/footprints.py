@@ -15,10 +15,12 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
+from torch import Tensor
 
 from ..checks import check_choice, check_count
-from ..operators.inputs import find_channel_axis, to_array
+from ..operators.inputs import ChannelAxis, as_footprint, channel_axes, check_axes, to_array
 from ..operators.morphology import erosion, opening
+from ..operators.probes import Probe, move_axes
 from ..progress import progress_bar
 
 # %% ../../nbs/estimators/05_footprints.ipynb #885c7c31
@@ -63,9 +65,9 @@ Loss = Callable[[np.ndarray], float]
 
 
 def _tried(operator: Any, x: np.ndarray, footprint: np.ndarray) -> np.ndarray:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Some pixels have no valid neighbour")  # as many a guess will find
-        return operator(x, footprint, channel_axis=0)
+    """The bare equation, which is silent where a guess leaves pixels without a neighbour."""
+    probe = Probe([as_footprint(footprint)], None, "ignore", 0, None)
+    return probe.erode(x) if operator is erosion else probe.dilate(probe.erode(x), mirrored=True)
 
 
 def _loss(operator: Any, x: np.ndarray, y: np.ndarray, margin: int, tolerance: float) -> Loss:
@@ -154,10 +156,10 @@ def _busiest_tiles(x: np.ndarray, y: np.ndarray, size: int) -> tuple[np.ndarray,
     return pairs[0][chosen], pairs[1][chosen], 0 if (height, width) == x.shape[1:] else size - 1
 
 # %% ../../nbs/estimators/05_footprints.ipynb #923cf5ec
-def _as_pairs(inputs: Any, targets: Any, channel_axis: int | None) -> tuple[np.ndarray, np.ndarray]:
+def _as_pairs(inputs: Any, targets: Any, channel_axis: ChannelAxis) -> tuple[np.ndarray, np.ndarray]:
     x, y = to_array(inputs, "inputs"), to_array(targets, "targets")
     if x.shape != y.shape or x.ndim < 2 or x.size == 0:
-        raise ValueError(f"inputs and targets must both be (N, H, W), got {x.shape} and {y.shape}.")
+        raise ValueError(f"inputs and targets must be images of one shape, got {x.shape} and {y.shape}.")
     masked = any(
         np.ma.is_masked(part)
         for given in (inputs, targets)
@@ -165,20 +167,23 @@ def _as_pairs(inputs: Any, targets: Any, channel_axis: int | None) -> tuple[np.n
     )
     if masked or not (np.isfinite(x).all() and np.isfinite(y).all()):
         raise ValueError("inputs or targets hold masked pixels, NaN or infinity. Crop those pixels away first.")
-    axis, dtype = find_channel_axis(x, 2, channel_axis) or 0, np.result_type(x, y, np.float32)
-    x, y = np.moveaxis(x, axis, 0), np.moveaxis(y, axis, 0)
+    apart, dtype = channel_axes(x, channel_axis), np.result_type(x, y, np.float32)
+    if isinstance(inputs, list | tuple) and np.ndim(inputs[0]) > 1:  # a list of images says itself what is stacked
+        apart = tuple(sorted({0, *(axis + 1 for axis in channel_axes(x[0], channel_axis))}))
+    check_axes(inputs if isinstance(inputs, Tensor) else x, 2, apart)
+    x, y = move_axes(x, apart), move_axes(y, apart)
     return x.reshape(-1, *x.shape[-2:]).astype(dtype), y.reshape(-1, *y.shape[-2:]).astype(dtype)
 
 # %% ../../nbs/estimators/05_footprints.ipynb #c07e490f
-def learn_footprint(inputs: Any, targets: Any, op: str, size: int, *, channel_axis: int | None = None) -> np.ndarray:
+def learn_footprint(inputs: Any, targets: Any, op: str, size: int, *, channel_axis: ChannelAxis = None) -> np.ndarray:
     """The footprint with which an operator best turns `inputs` into `targets`. Warns if none fits.
 
     Args:
-        inputs: Images (H, W) or (N, H, W), as arrays or tensors.
+        inputs: An image or a list of them, a tensor (..., H, W), or an array of two axes besides `channel_axis`.
         targets: The same images after the filter, with any border mode. They may be noisy.
         op: "erosion", "dilation", "opening", "closing", "white_tophat" or "black_tophat", as in scikit-image.
         size: The side of the window in which to look.
-        channel_axis: An axis of colours or bands, such as -1 for (H, W, 3).
+        channel_axis: The axes that are not filtered, such as -1 for (H, W, 3) or 0 for (N, H, W).
 
     Returns:
         A boolean mask (size, size).

@@ -46,6 +46,8 @@ def write_model(path: str | Path, description: dict[str, Any], tensors: dict[str
 def read_model(path: str | Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
     """The description, in today's format, and the tensors of a model file."""
     check_is_data(path := Path(path).expanduser())
+    if path.name == "weights.safetensors" and path.with_name("result.json").exists():
+        raise ValueError(f"{path} holds bare weights. Run its experiment again, which adds model.safetensors at once.")
     try:
         with safe_open(path, "pt") as file:
             text, digest = file.metadata()["deepmorph_nb"], file.metadata().get("sha256")

@@ -12,8 +12,10 @@ from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
+import torch
 from sklearn.base import ClassifierMixin
 from sklearn.utils.validation import check_is_fitted
+from torch import Tensor
 
 from ..checks import check_choice
 from .base import Estimator, Plan, classifier_recipe
@@ -24,12 +26,14 @@ from ..files.maps import check_targets, write_map
 from ..files.marks import Marks, Unlabelled, open_marks
 from ..files.raster import MAX_BYTES, Raster, check_map_size, with_legend
 from ..files.scenes import open_scene
-from ..inputs.components import Components, check_window, cut_windows
+from ..inputs.components import Components, check_window, cut_windows, padded_tile
 from ..inputs.samples import Reading, TrainingSet
 from ..inputs.scenes import check_border, read_labelled_scenes
+from ..networks.own import Maker
 from ..networks.registry import PIXEL_METHODS
 from ..training.devices import choose_device
 from deepmorph_nb.training.prediction import (
+    ONE_PASS,
     WINDOW_TILE,
     Scorer,
     class_blocks,
@@ -53,9 +57,11 @@ class PixelClassifier(ClassifierMixin, Estimator):
 
     Args:
         method: "dense_profile", "profile_forest", or a network that takes one window at a time, such as "deepmorphnet"
-            or "convnet". "auto" is the first, or "deepmorphnet" under the paper's recipes.
+            or "convnet". "auto" is the first, or "deepmorphnet" under the paper's recipes. It may also be your own
+            function or class, which makes a module from (num_classes, in_channels, image_size).
         recipe: How it is trained: "modern", "paper" or "paper_augmented".
         epochs: By default the recipe's, or fewer for many samples.
+        settings: Changes to the recipe or the network's `Design`, such as {"learning_rate": 0.003}.
         window: The odd side of a pixel's window. By default the recipe's.
         components: How many principal components to keep.
         nodata: A fill value that the scene's file does not declare.
@@ -77,10 +83,11 @@ class PixelClassifier(ClassifierMixin, Estimator):
 
     def __init__(
         self,
-        method: str = "auto",
+        method: str | Maker = "auto",
         *,
         recipe: str = "modern",
         epochs: int | None = None,
+        settings: Mapping[str, Any] | None = None,
         window: int | None = None,
         components: int = 3,
         nodata: float | None = None,
@@ -96,6 +103,7 @@ class PixelClassifier(ClassifierMixin, Estimator):
         self.method, self.recipe, self.epochs, self.seed, self.device = method, recipe, epochs, seed, device
         self.window, self.components, self.nodata, self.variable = window, components, nodata, variable
         self.unlabelled, self.mask_values, self.class_column = unlabelled, mask_values, class_column
+        self.settings = settings
 
     def fit(self, cube: Any, labels: Any, class_names: Mapping[int, str] | None = None) -> Self:
         """Trains on the labelled pixels of one scene, or of a list of scenes with a list of labels.
@@ -178,11 +186,19 @@ class PixelClassifier(ClassifierMixin, Estimator):
 
     def plan(self, samples: int = 1) -> Plan:
         usual = "dense_profile" if self.recipe == "modern" else "deepmorphnet"
-        self._check(method := usual if self.method == "auto" else self.method)
+        method, settings = self._checked(usual if self.method == "auto" else self.method)
         check_choice("mask_values", self.mask_values, ("auto", "classes", "greys"))
         recipe = classifier_recipe(self.recipe, self._kind, self.epochs, method, samples)
         check_window(window := WINDOWS[self.recipe] if self.window is None else self.window)
-        return Plan(method, for_window(recipe, window), window)
+        return Plan(method, for_window(recipe, window).changed(**settings), window)
+
+    def _network_input(self, image: Any) -> Tensor:
+        """The whole scene, for a network of ours. Yours may take only one window, so it gets the central one."""
+        scene, window = self._scene(image, pixel_bytes=1024), self._built["size"]
+        is_own, (height, width) = ":" in self._built["method"], scene.shape[:2]
+        rows, columns = (range(side // 2, side // 2 + 1) if is_own else range(side) for side in (height, width))
+        window = window if is_own or isinstance(self.network_, ONE_PASS) else 1
+        return torch.from_numpy(padded_tile(scene, Components(**self._reading.scaling), window, rows, columns))
 
     def _open(self, example: Example) -> tuple[Raster, Marks]:
         raster = open_scene(example.image, self.variable, "The cube")

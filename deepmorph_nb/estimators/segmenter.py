@@ -8,7 +8,7 @@ __all__ = ['Segmenter']
 # %% ../../nbs/estimators/04_segmenter.ipynb #1435252b
 import math
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import replace
 from functools import partial
@@ -18,6 +18,7 @@ from typing import Any, Self, cast
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
+from torch import Tensor
 
 from ..checks import check_choice, check_count, fingerprint
 from .base import Estimator, Plan
@@ -29,8 +30,8 @@ from ..files.marks import Unlabelled
 from ..files.raster import MAX_BYTES, check_map_size, with_legend
 from ..files.scenes import is_path
 from ..inputs.images import load_pair, open_image, read_mask, read_masked_images
-from ..inputs.samples import MaskedImages, Reading, TrainingSet
-from ..networks.dense import spread_footprints
+from ..inputs.samples import MaskedImages, Reading, TrainingSet, standardised
+from ..networks.own import Maker
 from ..networks.registry import SEGMENTATION_METHODS
 from ..progress import progress_bar
 from ..training.devices import choose_device
@@ -71,9 +72,11 @@ class Segmenter(Estimator):
 
     Args:
         method: The network: "multiscale_morphnet"; its controls "multiscale_frozen" and "multiscale_depthwise";
-            "one_unit", for bright spots; the convolutional "unet"; or "dense_morphnet" with its controls.
+            "one_unit", for bright spots; the convolutional "unet"; or "dense_morphnet" with its controls. It may also
+            be your own function or class, which makes a module from (num_classes, in_channels, image_size).
         epochs: Rounds of 200 steps, on all the labels. By default a tenth of the labels is held back, and training
             stops when their score does. The dense networks then take 45 rounds, and one unit takes 3.
+        settings: Changes to the recipe or the network's design, such as {"learning_rate": 0.003, "width": 24}.
         max_seconds: A limit to the time of training, into which the schedule is fitted.
         warm_start: Whether a second `fit` goes on from the first one's weights, bands and classes.
         augment: Whether to flip and turn the training crops, vary their lighting, and lay strips of others on them.
@@ -96,9 +99,10 @@ class Segmenter(Estimator):
 
     def __init__(
         self,
-        method: str = "multiscale_morphnet",
+        method: str | Maker = "multiscale_morphnet",
         *,
         epochs: int | None = None,
+        settings: Mapping[str, Any] | None = None,
         max_seconds: float | None = None,
         warm_start: bool = False,
         augment: bool = True,
@@ -114,6 +118,7 @@ class Segmenter(Estimator):
         self.method, self.epochs, self.augment, self.seed, self.device = method, epochs, augment, seed, device
         self.nodata, self.unlabelled, self.class_column = nodata, unlabelled, class_column
         self.mask_values, self.max_seconds, self.warm_start = mask_values, max_seconds, warm_start
+        self.settings = settings
 
     def fit(self, images: Any, masks: Any, *, checkpoint: str | Path | None = None) -> Self:
         """Trains on images with masks. An interrupt keeps the best model so far.
@@ -207,11 +212,6 @@ class Segmenter(Estimator):
             )
         return mean_iou(counts, None if self.classes_[0] else 0)
 
-    def footprints(self) -> list[np.ndarray]:
-        """The learned shapes as boolean masks, block by block, each at its true size and ready for scikit-image."""
-        check_is_fitted(self)
-        return [mask for masks in spread_footprints(self.network_) for mask in masks]
-
     @property
     def margin_(self) -> int:
         """How far the model looks. A tile with this many more pixels on each side maps as in the whole image."""
@@ -224,7 +224,7 @@ class Segmenter(Estimator):
         return self._reading.classes.legend.unlabelled
 
     def plan(self, samples: int = 1) -> Plan:
-        self._check(self.method)
+        method, settings = self._checked(self.method)
         check_choice("mask_values", self.mask_values, MASK_VALUES)
         check_choice("augment", self.augment, (True, False))
         check_choice("warm_start", self.warm_start, (True, False))
@@ -232,15 +232,20 @@ class Segmenter(Estimator):
             isinstance(self.max_seconds, Real) and 0 < self.max_seconds < math.inf
         ):
             raise ValueError(f"max_seconds must be a positive number or None, got {self.max_seconds!r}.")
-        recipe = segmentation_recipe(self.method, self.epochs, samples).changed(
-            augment=self.augment, max_seconds=self.max_seconds
-        )
+        epochs, given = settings.get("epochs", self.epochs), {"augment": self.augment, "max_seconds": self.max_seconds}
+        recipe = segmentation_recipe(method, epochs, samples).changed(**given | settings)
         if self.warm_start and hasattr(self, "network_"):
-            if self.method != (trained := self._built["method"]):
-                raise ValueError(f"warm_start cannot turn {trained} into {self.method}. Set warm_start=False.")
-            design: Any = self._trained_plan(self._built).recipe.design
-            recipe = replace(recipe, design=design) if self.epochs else for_warm_start(replace(recipe, design=design))
-        return Plan(self.method, recipe)
+            if method != (trained := self._built["method"]):
+                raise ValueError(f"warm_start cannot turn {trained} into {method}. Set warm_start=False.")
+            recipe = replace(recipe, design=cast(Any, self._trained_plan(self._built).recipe.design))
+            if recipe.changed(**settings) != recipe:
+                raise ValueError("warm_start cannot change the network's design. Set warm_start=False.")
+            recipe = recipe if epochs else for_warm_start(recipe)
+        return Plan(method, recipe)
+
+    def _network_input(self, image: Any) -> Tensor:
+        cube = self._open(image, 0, DENSE_TILE, pixel_bytes=1024)[0]
+        return standardised(cube[:, :].transpose(2, 0, 1), **self._reading.scaling)
 
     def _read(self, examples: Sequence[Example], reading: Reading | None) -> TrainingSet:
         return read_masked_images(examples, self.nodata, self.unlabelled, self.class_column, self.mask_values, reading)

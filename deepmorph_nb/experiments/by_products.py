@@ -16,14 +16,16 @@ from ..checks import atomic_path
 from .records import RECORD_FORMAT
 from .runs import Run
 from .tables import class_colours
-from ..inputs.samples import standardised
+from ..files.maps import is_placed, write_geotiff
+from ..files.raster import with_legend
+from ..networks.inside import with_kinds
 from ..operators.morphology import dilation, erosion
 
 # %% ../../nbs/experiments/04_by_products.ipynb #f255db67
 def _to_make(run: Run, out_dir: str | Path, name: str) -> Path | None:
     """The path for `name`, unless it exists or the run left no weights."""
     folder = run.folder(out_dir)
-    return folder / name if (folder / "weights.safetensors").exists() and not (folder / name).exists() else None
+    return folder / name if (folder / "model.safetensors").exists() and not (folder / name).exists() else None
 
 
 def _save_arrays(path: Path, **arrays: Any) -> None:
@@ -32,9 +34,13 @@ def _save_arrays(path: Path, **arrays: Any) -> None:
 
 # %% ../../nbs/experiments/04_by_products.ipynb #61c998ca
 def save_map(run: Run, out_dir: str | Path, device: str = "auto") -> None:
-    """Classifies every pixel of the scene, into map.png."""
+    """Classifies every pixel of the scene, into map.png and perhaps map.tif."""
     if path := _to_make(run, out_dir, "map.png"):
-        classes, numbers = len(run.split.classes), run.fitted(out_dir, device).predict(run.split.test[0])
+        model, raster = run.fitted(out_dir, device), run.split.raster
+        classes, numbers = len(run.split.classes), run.for_parts(model).predict(run.split.test[0])
+        if raster and is_placed(raster):
+            values = np.array([model.unlabelled_, *model.classes_])[numbers]
+            write_geotiff(path.with_suffix(".tif"), with_legend(values, run.split.reading.classes.legend), raster)
         image = Image.fromarray(numbers.astype(np.min_scalar_type(classes)))
         if image.mode == "L":
             image.putpalette(class_colours(classes).tobytes())
@@ -56,11 +62,11 @@ def save_feature_maps(run: Run, out_dir: str | Path) -> None:
         with atomic_path(path) as partial:
             Image.fromarray((255 * as_colour(image)).astype(np.uint8)).save(partial)
     if path := _to_make(run, out_dir, "feature_maps.npz"):
-        x, maps = standardised(image.transpose(2, 0, 1), **run.split.scaling)[None], {}
-        for number, layer in enumerate(run.fitted(out_dir, "cpu").network_.features, 1):
-            x = layer(x).detach()
-            maps[f"layer {number}"] = x[0, x[0].flatten(1).var(1, correction=0).argmax()].numpy()
-        _save_arrays(path, **maps)
+        model, kept = run.for_parts(run.fitted(out_dir, "cpu")), {}
+        for number, (kinds, maps) in enumerate(with_kinds(model.network_, model.feature_maps(image)), 1):
+            unit = maps.var((1, 2)).argmax()
+            kept[f"layer {number}: {kinds[unit]}".removesuffix(": ")] = maps[unit]
+        _save_arrays(path, **kept)
 
 # %% ../../nbs/experiments/04_by_products.ipynb #afae6372
 def save_opening(run: Run, out_dir: str | Path) -> None:
@@ -70,6 +76,6 @@ def save_opening(run: Run, out_dir: str | Path) -> None:
         images = [images[first][..., 0].astype(np.float32) for first in np.unique(labels, return_index=True)[1]]
         shapes = [image[image.any(1)][:, image.any(0)] for image in images]
         centred = np.stack([np.pad(shape, [((31 - side) // 2,) * 2 for side in shape.shape]) for shape in shapes])
-        eroded = erosion(centred, layer.footprints(1)[0])
-        opened = dilation(eroded, layer.footprints(2)[0])
+        eroded = erosion(centred, layer.footprints(1)[0], channel_axis=0)
+        opened = dilation(eroded, layer.footprints(2)[0], channel_axis=0)
         _save_arrays(path, footprint=layer.footprints()[0], input=centred, erosion=eroded, opening=opened)

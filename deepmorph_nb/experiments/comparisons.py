@@ -18,7 +18,16 @@ import pandas as pd
 from scipy import stats
 
 from .records import Record
-from .tables import accuracy_text, departures, groups, label, protocol, title, train_minutes
+from deepmorph_nb.experiments.tables import (
+    accuracy_text,
+    departures,
+    groups,
+    label,
+    protocol,
+    protocols,
+    title,
+    train_minutes,
+)
 from ..networks.registry import METHODS
 
 # %% ../../nbs/experiments/06_comparisons.ipynb #67a428a0
@@ -116,7 +125,7 @@ def split_table(records: Sequence[Record]) -> pd.DataFrame:
                     f"{overlap:.1f}",
                 )
                 rows.append((*row, accuracy_text(group), gap))
-    columns = ["Data", "Method", "Protocol", "Training pixels", "Overlap (%)", "Accuracy (%)", "Against random"]
+    columns = ["Data", "Method", "Protocol", "Training pixels", "Overlap (%)", "AA (%)", "Against random"]
     return pd.DataFrame(rows, columns=columns).drop_duplicates(ignore_index=True)
 
 # %% ../../nbs/experiments/06_comparisons.ipynb #4b527d54
@@ -136,8 +145,8 @@ _CUSTOMARY = {"sirst": ("iou", "pd", "fa"), "dibco": ("iou", "f_measure")}
 def overlap_table(records: Sequence[Record], published: bool = True) -> pd.DataFrame:
     """One row for each group of runs on one data set, with the measures that its field uses."""
     rows, dataset = [], records[0]["dataset"]
-    for group in groups(records):
-        row = {"Method": label(group[0]), "Protocol": protocol(group[0]), "Runs": str(len(group))}
+    for group, how in zip(found := groups(records), protocols(found)):
+        row = {"Method": label(group[0]), "Protocol": how, "Runs": str(len(group))}
         row |= {MEASURES[measure]: accuracy_text(group, measure) for measure in _CUSTOMARY.get(dataset, MEASURES)}
         speed = np.mean([record.get("pixels_per_second", np.nan) for record in group]) / 1e6
         rows.append(

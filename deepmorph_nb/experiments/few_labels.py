@@ -39,7 +39,7 @@ def few_split(dataset: str, pairs: Pairs, count: int, seed: int, split: str = "t
         )
     drawn = [pairs.train[index] for index in np.random.default_rng(seed).permutation(len(pairs.train))[:count]]
     data = mask_split(dataset, pairs._replace(train=drawn), split)
-    return replace(data, details=data.details | {"labelled": count})
+    return replace(data, details=data.details | {"labelled": count}, source="")  # each seed draws other images
 
 # %% ../../nbs/experiments/11_few_labels.ipynb #3dcdd2a8
 FOREST, FOREST_SETTINGS = "feature_forest", {"trees": 30, "pixels": 30_000, "least_of_a_class": 100, "leaf": 5}
@@ -119,7 +119,7 @@ def few_label_runs(records: Iterable[Record]) -> pd.DataFrame:
     """One row for each run on a few images. `Limit` is in seconds, and 0 for a fit with the defaults."""
     order = [*SEGMENTATION_METHODS, FOREST]
     own = [record for record in records if "labelled" in record["details"]]
-    return pd.DataFrame(map(_row, sorted(own, key=lambda record: order.index(record["method"]))))
+    return pd.DataFrame(map(_row, sorted(own, key=lambda run: [*order, run["method"]].index(run["method"]))))
 
 # %% ../../nbs/experiments/11_few_labels.ipynb #6ae220cf
 def f1_table(runs: pd.DataFrame) -> pd.DataFrame:

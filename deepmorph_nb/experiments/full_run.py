@@ -175,7 +175,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     if torch.cuda.is_initialized():
         torch.cuda.empty_cache()
     out_dir.mkdir(parents=True, exist_ok=True)
-    jobs["report"] = Job("90_report", (), {"results_dir": str(out_dir), "out_dir": str(out_dir / "figures")})
+    for name, notebook in {"report": "90_report", "beyond": "91_beyond"}.items():
+        jobs[name] = Job(notebook, (), {"results_dir": str(out_dir), "out_dir": str(out_dir / "figures")})
     failed = [name for name, job in jobs.items() if not _execute(name, job, options.notebooks, out_dir)]
     failed += [
         f"{r['dataset']}/{r['folder'].name} (diverged)" for r in read_records(out_dir) if r["status"] != "finished"

@@ -12,7 +12,10 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ..checks import atomic_path
+from ..training.scores import kappa
 from ..upgrade import upgrade_record
 
 # %% ../../nbs/experiments/01_records.ipynb #03e8210e
@@ -42,7 +45,8 @@ def read_record(path: Path) -> Record:
         raise ValueError(f"{path} is not a whole run record. Restore it, or delete it to run again.") from error
     if newer:
         raise ValueError(f"{path} has record format {record['format']}. Upgrade deepmorph_nb to read it.")
-    return upgrade_record(record) | {"folder": path.parent}
+    derived = {"kappa": kappa(np.array(record["confusion"]))} if record.get("confusion") else {}
+    return derived | upgrade_record(record) | {"folder": path.parent}
 
 
 def read_records(folder: str | Path) -> list[Record]:

@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['GRADIENTS', 'PlaneErosion', 'mean_of_nine', 'MorphBlock', 'DenseDesign', 'DenseMorphNet', 'OneUnitSegmenter',
-           'spread_footprints', 'classic_shapes', 'FrozenDenseNet', 'ShapesDenseNet', 'UNet']
+           'classic_shapes', 'FrozenDenseNet', 'ShapesDenseNet', 'UNet']
 
 # %% ../../nbs/beyond/05_dense.ipynb #370de3e6
 from dataclasses import dataclass
@@ -107,7 +107,7 @@ class DenseMorphNet(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         return self.head(self.features(x))
 
-# %% ../../nbs/beyond/05_dense.ipynb #52840189
+# %% ../../nbs/beyond/05_dense.ipynb #206f738c
 class OneUnitSegmenter(nn.Module):
     """Scores bright spots by how far they stand above the dilation by one learned footprint."""
 
@@ -122,17 +122,6 @@ class OneUnitSegmenter(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         grey = x.mean(1, keepdim=True)
         return self.head(grey + self.erosion(-grey, Reach(self.margin, replicate=True)))
-
-
-def spread_footprints(network: nn.Module) -> list[np.ndarray]:
-    """Each block's masks (planes, side, side), with spread taps at their true distances."""
-    masks = []
-    for block in network.modules():
-        if isinstance(erosion := getattr(block, "erosion", None), PlaneErosion):
-            taps, step = erosion.layer.footprints(), getattr(block, "dilation", 1)
-            masks.append(np.zeros((len(taps), *[step * (taps.shape[1] - 1) + 1] * 2), bool))
-            masks[-1][:, ::step, ::step] = taps
-    return masks
 
 # %% ../../nbs/beyond/05_dense.ipynb #69b4956e
 def classic_shapes(size: int) -> list[np.ndarray]:

@@ -8,7 +8,6 @@ __all__ = ['BACKENDS', 'LAYOUTS', 'backend', 'backend_for', 'with_present_choice
 
 # %% ../../nbs/operators/05_dispatch.ipynb #a8bfd305
 import threading
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
@@ -217,9 +216,16 @@ _erode_with_gradient = differentiable(_erode, _erode_gradients)
 _layer_with_gradient = differentiable(_layer, _layer_gradients)
 
 # %% ../../nbs/operators/05_dispatch.ipynb #9f3842ab
+def _literal(x: Tensor, weight: Tensor, stride: int, padding: int) -> Tensor:
+    """The printed form multiplies the pixels that it does not pick by zero, which an infinite one does not survive."""
+    if values_are_known() and not (x.is_meta or in_forward_mode() or x.isfinite().all()):
+        return _erode_with_gradient(x, weight, stride, padding, "portable")
+    return literal_erosion(x, weight, stride, padding)
+
+
 def _erosion(name: str) -> Erosion:
     if name in ("literal", "onnx"):
-        return literal_erosion if name == "literal" else portable_erosion.erode_by_rows
+        return _literal if name == "literal" else portable_erosion.erode_by_rows
     return lambda x, weight, stride, padding: _erode_with_gradient(x, weight, stride, padding, name)
 
 
@@ -244,8 +250,8 @@ def prepare(x: Tensor, *weights: Tensor, dims: int = 2) -> list[Tensor]:
     dtype = torch.float64 if x.dtype == torch.float64 else torch.float32
     return [tensor.to(dtype) for tensor in (x, *weights)]
 
-# %% ../../nbs/operators/05_dispatch.ipynb #163563cf
-def _check_filters(x: Tensor, weight: Tensor) -> None:
+# %% ../../nbs/operators/05_dispatch.ipynb #60a85bcb
+def _check_filters(weight: Tensor) -> None:
     if not isinstance(weight, Tensor):
         raise TypeError(
             f"weight must be a tensor (filters, s, s), got {type(weight).__name__}. "
@@ -264,11 +270,6 @@ def _check_filters(x: Tensor, weight: Tensor) -> None:
                 "weight holds a mask, but each filter marks only one pixel, its maximum. "
                 "For a mask, use erosion or dilation."
             )
-    if isinstance(x, Tensor) and x.ndim == 4 and x.shape[3] == 3 and min(x.shape[1:3]) >= 16:
-        warnings.warn(
-            f"x is {tuple(x.shape)}, but is read as (N, C, H, W). If its colours are last, pass x.movedim(-1, 1).",
-            stacklevel=3,
-        )
 
 # %% ../../nbs/operators/05_dispatch.ipynb #73a0c9ec
 def morph2d(x: Tensor, weight: Tensor, op: str, stride: int = 1, padding: int = 0) -> Tensor:
@@ -293,7 +294,7 @@ def morph2d(x: Tensor, weight: Tensor, op: str, stride: int = 1, padding: int = 
     check_choice("op", op, ("erosion", "dilation"))
     check_count("stride", stride)
     check_count("padding", padding, least=0)
-    _check_filters(x, weight)
+    _check_filters(weight)
     image, filters = prepare(x, max_binarize(weight)[None])
     if min(x.shape[2], x.shape[3]) + 2 * padding < weight.shape[1]:
         raise ValueError(f"Filters of size {weight.shape[1]} do not fit in {tuple(x.shape[2:])}. Add padding.")

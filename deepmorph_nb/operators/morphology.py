@@ -8,14 +8,15 @@ __all__ = ['erosion', 'dilation', 'opening', 'closing', 'white_tophat', 'black_t
 # %% ../../nbs/paper/01_morphology.ipynb #a6fb9fb3
 from typing import Any
 
+from .inputs import ChannelAxis
 from .probes import Image, Probe, apply, difference, with_options
 from .probes import gradient as gradient
 
-# %% ../../nbs/paper/01_morphology.ipynb #19de108e
+# %% ../../nbs/paper/01_morphology.ipynb #fa6a4ca6
 def _erosion(image: Image, probe: Probe) -> Image:
     return probe.erode(image)
 
-# %% ../../nbs/paper/01_morphology.ipynb #a9b8556c
+
 @with_options
 def erosion(
     image: Image,
@@ -24,7 +25,7 @@ def erosion(
     structure: Any = None,
     mode: str = "ignore",
     cval: float = 0,
-    channel_axis: int | None = None,
+    channel_axis: ChannelAxis = None,
     out: Image | None = None,
 ) -> Image:
     """Eq. 3: the minimum under the footprint, as scikit-image gives it.
@@ -35,11 +36,11 @@ def erosion(
     """
     return apply(_erosion, image, footprint, structure, mode, cval, channel_axis, out)
 
-# %% ../../nbs/paper/01_morphology.ipynb #bfe3d47f
+# %% ../../nbs/paper/01_morphology.ipynb #db7358a6
 def _dilation(image: Image, probe: Probe) -> Image:
     return probe.dilate(image)
 
-# %% ../../nbs/paper/01_morphology.ipynb #b308a0d2
+
 @with_options
 def dilation(
     image: Image,
@@ -48,7 +49,7 @@ def dilation(
     structure: Any = None,
     mode: str = "ignore",
     cval: float = 0,
-    channel_axis: int | None = None,
+    channel_axis: ChannelAxis = None,
     out: Image | None = None,
 ) -> Image:
     """Eq. 4: the maximum under the footprint. As in scikit-image, and unlike SciPy, nothing is mirrored.
@@ -59,11 +60,11 @@ def dilation(
     """
     return apply(_dilation, image, footprint, structure, mode, cval, channel_axis, out)
 
-# %% ../../nbs/paper/01_morphology.ipynb #d7153588
+# %% ../../nbs/paper/01_morphology.ipynb #ba26afe4
 def _opening(image: Image, probe: Probe) -> Image:
     return probe.dilate(probe.erode(image), mirrored=True)
 
-# %% ../../nbs/paper/01_morphology.ipynb #3e13dd21
+
 @with_options
 def opening(
     image: Image,
@@ -72,7 +73,7 @@ def opening(
     structure: Any = None,
     mode: str = "ignore",
     cval: float = 0,
-    channel_axis: int | None = None,
+    channel_axis: ChannelAxis = None,
     out: Image | None = None,
 ) -> Image:
     """Eq. 5: removes bright shapes that the footprint does not fit in.
@@ -83,11 +84,11 @@ def opening(
     """
     return apply(_opening, image, footprint, structure, mode, cval, channel_axis, out)
 
-# %% ../../nbs/paper/01_morphology.ipynb #519b3ae0
+# %% ../../nbs/paper/01_morphology.ipynb #33f21150
 def _closing(image: Image, probe: Probe) -> Image:
     return probe.erode(probe.dilate(image), mirrored=True)
 
-# %% ../../nbs/paper/01_morphology.ipynb #d2f0467b
+
 @with_options
 def closing(
     image: Image,
@@ -96,7 +97,7 @@ def closing(
     structure: Any = None,
     mode: str = "ignore",
     cval: float = 0,
-    channel_axis: int | None = None,
+    channel_axis: ChannelAxis = None,
     out: Image | None = None,
 ) -> Image:
     """Eq. 6: fills dark shapes that the footprint does not fit in.
@@ -107,11 +108,11 @@ def closing(
     """
     return apply(_closing, image, footprint, structure, mode, cval, channel_axis, out)
 
-# %% ../../nbs/paper/01_morphology.ipynb #b2b4cccc
+# %% ../../nbs/paper/01_morphology.ipynb #70a18f05
 def _white_tophat(image: Image, probe: Probe) -> Image:
     return difference(image, _opening(image, probe), probe)
 
-# %% ../../nbs/paper/01_morphology.ipynb #dd39c6eb
+
 @with_options
 def white_tophat(
     image: Image,
@@ -120,7 +121,7 @@ def white_tophat(
     structure: Any = None,
     mode: str = "ignore",
     cval: float = 0,
-    channel_axis: int | None = None,
+    channel_axis: ChannelAxis = None,
     out: Image | None = None,
 ) -> Image:
     """Eq. 7: the bright details that an opening removes.
@@ -131,11 +132,11 @@ def white_tophat(
     """
     return apply(_white_tophat, image, footprint, structure, mode, cval, channel_axis, out)
 
-# %% ../../nbs/paper/01_morphology.ipynb #6f9cc783
+# %% ../../nbs/paper/01_morphology.ipynb #23627e51
 def _black_tophat(image: Image, probe: Probe) -> Image:
     return difference(_closing(image, probe), image, probe)
 
-# %% ../../nbs/paper/01_morphology.ipynb #3032039a
+
 @with_options
 def black_tophat(
     image: Image,
@@ -144,7 +145,7 @@ def black_tophat(
     structure: Any = None,
     mode: str = "ignore",
     cval: float = 0,
-    channel_axis: int | None = None,
+    channel_axis: ChannelAxis = None,
     out: Image | None = None,
 ) -> Image:
     """Eq. 8: the dark details that a closing fills.

@@ -46,7 +46,7 @@ def draw_picture(
     axes.set_title(plain(title), fontsize=10)
     for (row, column), value in np.ndenumerate(array) if numbers else ():
         colour = "black" if value > (low + high) / 2 else "white"
-        axes.text(column, row, f"{value:.2g}", ha="center", va="center", color=colour, fontsize=8)
+        axes.text(column, row, f"{value + 0:.3g}", ha="center", va="center", color=colour, fontsize=8)
 
 # %% ../../nbs/plots/01_panels.ipynb #51f79087
 def draw_footprint(axes: Axes, footprint: Any, title: str = "") -> None:
@@ -81,30 +81,43 @@ def _draw_panel(axes: Axes, picture: Any, title: str, numbers: bool, limits: tup
         draw_picture(axes, picture, title, numbers, limits)
 
 
+def _common_limits(pictures: Mapping[str, Any]) -> dict[str, tuple[float, float]]:
+    """One scale for all grey pictures. A mask among them keeps its own."""
+    arrays = {title: _as_array(picture) for title, picture in pictures.items()}
+    grey = {title: a for title, a in arrays.items() if a.ndim == 2 and not (np.isin(a, (0, 1)).all() and a.any())}
+    ends = [float(end) for array in grey.values() for end in (np.nanmin(array), np.nanmax(array))]
+    return {title: (min(ends), max(ends)) for title in grey}
+
+
 def show_row(
     pictures: Mapping[str, Any],
     columns: int | None = None,
     size: float = 2.0,
     numbers: bool = False,
     limits: tuple[float, float] | None = None,
+    shared: bool = True,
 ) -> Figure:
-    """Titled pictures side by side, wrapped after `columns`."""
+    """Titled pictures side by side, wrapped after `columns`. Grey ones share a scale, so that they can be compared."""
+    common = _common_limits(pictures) if shared else {}
     columns = min(columns or len(pictures), len(pictures))
     tallest = max(min(1.8, picture.shape[0] / picture.shape[1]) for picture in pictures.values())
     figure, grid = new_figure(-(-len(pictures) // columns), columns, size, size * tallest + 0.45)
     for axes, (title, picture) in zip(grid.flat, pictures.items()):
-        _draw_panel(axes, picture, title, numbers, limits)
+        _draw_panel(axes, picture, title, numbers, limits or common.get(title))
     for axes in grid.flat[len(pictures) :]:
         axes.set_axis_off()
     return figure
 
 
-def show_grid(rows: Mapping[str, Mapping[str, Any]], size: float = 2.0, numbers: bool = False) -> Figure:
-    """Named rows of titled pictures."""
+def show_grid(
+    rows: Mapping[str, Mapping[str, Any]], size: float = 2.0, numbers: bool = False, shared: bool = False
+) -> Figure:
+    """Named rows of titled pictures. With `shared`, the grey ones of a row have one scale."""
     figure, grid = new_figure(len(rows), max(map(len, rows.values())), size, size + 0.25)
     for line, (name, pictures) in zip(grid, rows.items()):
+        common = _common_limits(pictures) if shared else {}
         for axes, (title, picture) in zip(line, pictures.items()):
-            _draw_panel(axes, picture, title, numbers)
+            _draw_panel(axes, picture, title, numbers, common.get(title))
         for axes in line[len(pictures) :]:
             axes.set_axis_off()
         line[0].set_ylabel(plain(name))

@@ -7,6 +7,7 @@ __all__ = ['draw_opening', 'draw_feature_maps', 'draw_convergence', 'draw_predic
            'made_up_sky', 'draw_growth', 'draw_few_labels']
 
 # %% ../../nbs/plots/04_results.ipynb #e62d6e12
+import textwrap
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -21,7 +22,7 @@ from scipy import ndimage
 from ..experiments.comparisons import paired_difference, rivals
 from ..experiments.records import Record
 from ..experiments.runs import footprint_history
-from ..experiments.tables import groups, label, protocol, title
+from ..experiments.tables import groups, headings, label, protocol, title
 from ..files.labels import read_labels
 from ..files.scenes import read_scene
 from ..operators.morphology import dilation, opening, white_tophat
@@ -35,12 +36,20 @@ def _first_with(records: Sequence[Record], name: str) -> list[tuple[Record, Path
     return [(record, record["folder"] / name) for record in firsts]
 
 
+def _titles(records: Sequence[Record]) -> tuple[list[str], str]:
+    """What sets each run apart, and the protocol if they share one."""
+    names = [plain(heading) for heading in headings([[record] for record in records])]
+    if any(name != label(record) for name, record in zip(names, records)):
+        return [textwrap.fill(name, 34) for name in names], ""
+    return names, protocol(records[0])
+
+
 def draw_opening(records: Sequence[Record]) -> Figure | None:
     """Figures 8 and 9: the learned footprint, its stages on each class, and the true opening by it."""
     for record, path in _first_with(records, "opening.npz"):
         with np.load(path) as stored:
             stages = {"input": stored["input"], "erosion": stored["erosion"], "the unit's output": stored["opening"]}
-            stages["true opening"] = opening(stored["input"], stored["footprint"])
+            stages["true opening"] = opening(stored["input"], stored["footprint"], channel_axis=0)
             rows = {
                 f"class {name}": {stage: values[index] for stage, values in stages.items()}
                 for index, name in enumerate(record["classes"])
@@ -54,18 +63,20 @@ def draw_opening(records: Sequence[Record]) -> Figure | None:
 
 def draw_feature_maps(records: Sequence[Record]) -> Figure | None:
     """Figure 10: the input and a feature map of each layer, for each network."""
-    rows = {}
-    for record, path in _first_with(records, "feature_maps.npz"):
-        with np.load(path) as stored:
-            maps = {name: stored[name] for name in stored if name != "format"}
-        image = read_scene(shown) if (shown := path.with_name("input.png")).exists() else None
-        rows[label(record)] = {"input": np.full((1, 1, 3), 0.92) if image is None else image, **maps}
-    if not rows:
+    if not (found := _first_with(records, "feature_maps.npz")):
         return None
+    rows, (names, shared) = {}, _titles([record for record, _ in found])
+    for name, (_, path) in zip(names, found):
+        with np.load(path) as stored:
+            maps = {layer.replace(": ", "\n").replace("_", " "): stored[layer] for layer in stored if layer != "format"}
+        image = read_scene(shown) if (shown := path.with_name("input.png")).exists() else None
+        rows[name] = {"input": np.full((1, 1, 3), 0.92) if image is None else image, **maps}
     figure = show_grid(rows, size=1.7)
     for axes in (axes for axes in figure.axes if axes.get_title() == "input" and axes.images[0].get_size() == (1, 1)):
         axes.text(0, 0, "a test image,\nshown when you\nrun 35_aerial", ha="center", va="center", fontsize=9)
-    figure.suptitle(plain(f"{title(record['dataset'])}, each layer's most varied map: {protocol(record)}"))
+    figure.suptitle(
+        plain(f"{title(found[0][0]['dataset'])}, each layer's most varied map: {shared}".removesuffix(": "))
+    )
     return figure
 
 # %% ../../nbs/plots/04_results.ipynb #0e5854d2
@@ -74,26 +85,31 @@ def draw_convergence(records: Sequence[Record]) -> Figure | None:
     firsts = [min(group, key=lambda record: record["fold"] or 0) for group in groups(records)]
     if not (firsts := [record for record in firsts if record["history"]]):
         return None
-    figure, (grid,) = new_figure(1, 2, 5.5, 3.6)
-    for axes, key, name in zip(grid, ("loss", "validation"), ("training loss", "validation accuracy (%)")):
-        for record in firsts:
+    measures = {"loss": "training loss", "validation": "validation accuracy (%)"}
+    measures = {key: name for key, name in measures.items() if any(key in run["history"][0] for run in firsts)}
+    (names, shared), (figure, (grid,)) = _titles(firsts), new_figure(1, len(measures), 2.5 + 6 / len(measures), 3.6)
+    for axes, (key, measure) in zip(grid, measures.items()):
+        for record, name in zip(firsts, names):
             history = record["history"]
-            axes.plot(
-                [e["epoch"] for e in history], [e.get(key) for e in history], ".-", markersize=3, label=label(record)
-            )
-        axes.set(xlabel="epoch", ylabel=name)
+            axes.plot([e["epoch"] for e in history], [e.get(key) for e in history], ".-", markersize=3, label=name)
+        axes.set(xlabel="epoch", ylabel=measure)
     figure.legend(*grid[0].get_legend_handles_labels(), loc="outside right center", frameon=False)
-    figure.suptitle(plain(f"{title(firsts[0]['dataset'])}, fold {firsts[0]['fold']}: {protocol(firsts[0])}"))
+    which = f"fold {firsts[0]['fold']}" if firsts[0]["fold"] else f"seed {firsts[0]['seed']}"
+    figure.suptitle(plain(f"{title(firsts[0]['dataset'])}, {which}: {shared}".removesuffix(": ")))
     return figure
 
 
-def draw_predictions(records: Sequence[Record]) -> Figure | None:
-    """Figure 12: each method's map of the scene."""
+def draw_predictions(records: Sequence[Record], truth: np.ndarray | None = None) -> Figure | None:
+    """Figure 12: each method's map of the scene, after the `truth` in class numbers if it is at hand."""
     if not (found := _first_with(records, "map.png")):
         return None
-    maps = {f"{label(r)}, seed {r['seed']}: {r['average_accuracy']:.1f}%": read_labels(path) for r, path in found}
-    first = found[0][0]
-    return draw_maps(maps, first["classes"], f"{title(first['dataset'])}\n{protocol(first)}")
+    first, (names, shared) = found[0][0], _titles([record for record, _ in found])
+    maps = {
+        f"{name}\nseed {record['seed']}: AA {record['average_accuracy']:.1f}%": read_labels(path)
+        for name, (record, path) in zip(names, found)
+    }
+    maps = ({} if truth is None else {"ground truth": truth}) | maps
+    return draw_maps(maps, first["classes"], f"{title(first['dataset'])}\n{shared}".strip())
 
 # %% ../../nbs/plots/04_results.ipynb #c1e4b68d
 def draw_confusion(records: Sequence[Record]) -> Figure | None:
@@ -103,7 +119,8 @@ def draw_confusion(records: Sequence[Record]) -> Figure | None:
     names = [plain(name) for name in rows[0][0]["classes"]]
     side = 2.4 + 0.3 * len(names)
     figure, (grid,) = new_figure(1, len(rows), side, side)
-    for axes, group in zip(grid, rows):
+    titles, shared = _titles([group[0] for group in rows])
+    for axes, group, heading in zip(grid, rows, titles):
         counts = np.sum([record["confusion"] for record in group], 0)
         shares = 100 * counts / np.maximum(1, counts.sum(1, keepdims=True))
         seaborn.heatmap(
@@ -120,8 +137,8 @@ def draw_confusion(records: Sequence[Record]) -> Figure | None:
             xticklabels=names,
             yticklabels=names,
         )
-        axes.set(title=label(group[0]), xlabel="predicted", ylabel="true")
-    figure.suptitle(plain(f"{title(rows[0][0]['dataset'])}: {protocol(rows[0][0])}"))
+        axes.set(title=heading, xlabel="predicted", ylabel="true")
+    figure.suptitle(plain(f"{title(rows[0][0]['dataset'])}: {shared}".removesuffix(": ")))
     return figure
 
 # %% ../../nbs/plots/04_results.ipynb #bad2c8f3

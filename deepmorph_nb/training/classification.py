@@ -8,7 +8,7 @@ __all__ = ['TREES', 'fit_svm', 'fit_forest', 'fit_classifier']
 # %% ../../nbs/training/05_classification.ipynb #99f45dd8
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +22,7 @@ from torch import nn
 from ..inputs.samples import Samples, Windows
 from ..networks.baselines import StaticSE
 from ..networks.forest import ProfileForest, profile
+from ..networks.registry import may_draw, seeded
 from ..networks.variants import PretrainedResNet
 from . import devices
 from .augmentation import augment, splice
@@ -75,16 +76,6 @@ def _batches(count: int, batch_size: int, rng: np.random.Generator) -> list[np.n
         cuts.pop()  # batch norm needs two samples in each process
     return np.split(rng.permutation(count), cuts)
 
-# %% ../../nbs/training/05_classification.ipynb #5336728a
-@contextmanager
-def _seeded(seed: int, device: torch.device) -> Iterator[None]:
-    with torch.random.fork_rng(devices=[device] if device.type == "cuda" else []):
-        torch.default_generator.manual_seed(seed)
-        if device.type == "cuda":
-            with torch.cuda.device(device):
-                torch.cuda.manual_seed(seed)
-        yield
-
 # %% ../../nbs/training/05_classification.ipynb #f28dd8ea
 def _epoch(
     model: nn.Module,
@@ -104,7 +95,7 @@ def _epoch(
     weights = (
         len(samples) / np.count_nonzero(counts) / counts[samples.labels] if recipe.balanced else np.ones(len(samples))
     )
-    has_dropout = any(isinstance(module, nn.Dropout) for module in model.modules())
+    draws_numbers = may_draw(model)
     for step, batch in enumerate(batches):
         done = (epoch + (step + 0.5) / len(batches)) / recipe.epochs
         set_rates(optimizer, recipe, done)
@@ -116,7 +107,7 @@ def _epoch(
             others, draws = rng.integers(len(samples), size=len(batch))[mine], rng.random((len(batch), 3))[mine]
             x = splice(x, samples.batch(others).to(device), draws, recipe.splices)
         x = augment(x, recipe, done, turns[share], corners[share], offsets[share], levels)
-        with _seeded(int(mask_seeds[step]) + devices.rank(), device) if has_dropout else nullcontext():
+        with seeded(int(mask_seeds[step]) + devices.rank(), device) if draws_numbers else nullcontext():
             scores = model(x)
         losses = F.cross_entropy(scores, labels, reduction="none", label_smoothing=recipe.label_smoothing)
         loss = (losses * torch.from_numpy(weights[share]).to(losses)).sum() * (devices.world_size() / len(batch))

@@ -7,6 +7,7 @@ __all__ = ['segmentation_loss', 'for_labels', 'fit_segmenter']
 
 # %% ../../nbs/training/07_segmentation.ipynb #4ce7edd5
 from collections.abc import Iterator
+from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
 
@@ -16,6 +17,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from ..inputs.samples import MaskedImages
+from ..networks.registry import may_draw, seeded
 from . import devices
 from .crops import SEARCH_SIDE, Anchors, batches, class_anchors, find_mistakes, lightings
 from .holdout import held_back_score, hold_back
@@ -88,7 +90,7 @@ def fit_segmenter(
         data, pace.patience, pace.noise = held.rest, recipe.patience, 15 / held.squares**0.5
         validate = partial(_shared_score, model, held.windows, rare)
     anchors, lights = class_anchors(data, len(bias)), lightings(data, len(bias))
-    anywhere = np.concatenate(anchors)
+    anywhere, draws_numbers = np.concatenate(anchors), may_draw(model)
     rare_anchors = [own for own, counted in zip(anchors, is_rare) if counted and len(own)] or [anywhere]
 
     def epoch(shared: nn.Module, optimizer: torch.optim.Optimizer, number: int) -> Iterator[float]:
@@ -100,7 +102,9 @@ def fit_segmenter(
             if (done := pace.place(number + (step + 0.5) / recipe.steps) / recipe.epochs) >= 1 and step:
                 return
             set_rates(optimizer, recipe, min(done, 1))
-            yield _step(shared, optimizer, *batch, rare)
+            with seeded(hash((seed, number, step, devices.rank())) % 2**62, device) if draws_numbers else nullcontext():
+                loss = _step(shared, optimizer, *batch, rare)
+            yield loss
 
     return train(model, epoch, recipe.steps, validate, recipe, device, checkpoint, title, pace, identity)
 

@@ -47,7 +47,7 @@ def test_boxes(seed):
     size, origin = (1, *footprint.shape), (0, *(side % 2 - 1 for side in footprint.shape))
     for ours, theirs in ((dm.erosion, ndimage.minimum_filter), (dm.dilation, ndimage.maximum_filter)):
         expected = theirs(image.astype(dtype), size, mode="nearest", origin=origin)
-        np.testing.assert_array_equal(ours(image.astype(dtype), footprint), expected, strict=True)
+        np.testing.assert_array_equal(ours(image.astype(dtype), footprint, channel_axis=0), expected, strict=True)
 
 
 @pytest.mark.parametrize("shape", [(3, 3), (1, 9), (31, 1), (21, 21)])
@@ -139,14 +139,15 @@ def test_colours_stay_apart(name):
     photo = np.random.default_rng(0).integers(255, size=(9, 8, 3), dtype=np.uint8)
 
     def apply(image, **options):
-        arguments = (image // 2, image) if name == "reconstruction" else (image, SQUARE)
+        arguments = (image // 2, image, "dilation", SQUARE) if name == "reconstruction" else (image, SQUARE)
         return getattr(dm, name)(*arguments, **options)
 
     expected = np.dstack([apply(photo[..., band]) for band in range(3)])
     np.testing.assert_array_equal(apply(photo, channel_axis=-1), expected)
     np.testing.assert_array_equal(apply(torch.from_numpy(photo), channel_axis=2), expected)
-    with pytest.warns(UserWarning, match="channel_axis=-1"):
-        np.testing.assert_array_equal(apply(photo), expected)
+    np.testing.assert_array_equal(apply(np.stack([photo, photo]), channel_axis=(-1, 0))[1], expected)
+    with pytest.raises(ValueError, match="channel_axis"):
+        apply(photo)
 
 
 @pytest.mark.parametrize("name", [*ALL, "reconstruction"])
@@ -175,6 +176,9 @@ def test_mistakes_are_named(wrap):
     for options, message in (
         ({"footprint": np.where(np.eye(3), 0, -np.inf)}, "structure="),
         ({"footprint": 3}, "not a size"),
+        ({"footprint": (3, 3)}, "not a size"),
+        ({"footprint": [[1, 2, 1]]}, "several non-zero values"),
+        ({"footprint": torch.ones(3, 3, requires_grad=True)}, "requires a gradient"),
         ({"footprint": np.ones((3, 3, 3))}, r"\(\.\.\., D, H, W\)"),
         ({"footprint": np.ones(5), "structure": SQUARE}, "one mask of that shape"),
         ({"structure": SQUARE * np.nan}, "finite heights"),
@@ -185,14 +189,26 @@ def test_mistakes_are_named(wrap):
     ):
         with pytest.raises(ValueError, match=message):
             dm.closing(image, **options)
-    with pytest.warns(UserWarning, match="several non-zero values"):
-        dm.erosion(image, [[1, 2, 1]])
 
 
 @pytest.mark.parametrize("wrap", [np.asarray, torch.as_tensor])
-def test_a_difference_that_wraps_around_is_not_silent(wrap):
-    with pytest.warns(UserWarning, match="wraps around"):
+def test_a_difference_never_wraps_around(wrap):
+    with pytest.raises(ValueError, match="does not fit"):
         dm.white_tophat(wrap(np.array([-100, 100, -100], np.int8)))
+    with pytest.raises(ValueError, match="does not fit"):
+        dm.white_tophat(wrap(np.array([1, 2, 3], np.uint8)), [1, 0, 0], mode="constant", cval=9)
+
+
+def test_a_traced_difference_stops_at_the_limit():
+    spike = torch.tensor([[-100, 100, -100]], dtype=torch.int8)
+    assert torch.vmap(dm.white_tophat)(spike).tolist() == [[0, 127, 0]]
+
+
+@pytest.mark.parametrize("name", ALL[:7])
+@pytest.mark.parametrize("dtype", [float, np.int16])
+def test_a_pixel_among_masked_ones_is_masked_too(name, dtype):
+    found = getattr(dm, name)(np.ma.masked_equal(np.array([4, 5, 6, 0, 7, 0, 1, 2, 3], dtype), 0), [1, 0, 1])
+    assert found.mask[4] and np.abs(found.compressed()).max() <= 7
 
 
 @pytest.mark.parametrize("dtype", [np.uint16, np.uint32, np.uint64])
@@ -209,28 +225,28 @@ def test_wide_unsigned_tensors_equal_arrays(dtype, mode):
     "options", [{"footprint": [1, 0, 0]}, {"footprint": [0, 1]}, {"structure": [0, -np.inf, -np.inf]}]
 )
 def test_a_pixel_without_neighbours_is_not_silent(wrap, options):
-    with pytest.warns(UserWarning, match="no valid neighbour"):
+    with pytest.warns(UserWarning, match="no neighbour"):
         assert np.isinf(np.asarray(dm.erosion(wrap([1.0, 2, 3]), **options))).sum() == 1
 
 
-def test_reconstruction_says_how_it_takes_a_volume():
+def test_reconstruction_takes_an_array_for_a_volume():
     rod, seed = np.zeros((2, 6, 7, 8))
     rod[:, 3, 3] = seed[0, 3, 3] = 1
-    with pytest.warns(UserWarning, match="plane by plane"):
-        np.testing.assert_array_equal(dm.reconstruction(seed, rod), seed)
+    np.testing.assert_array_equal(dm.reconstruction(seed, rod), rod)
     np.testing.assert_array_equal(dm.reconstruction(seed, rod, footprint=np.ones((3, 3, 3))), rod)
 
 
 @pytest.mark.parametrize("name", ALL)
 def test_a_thin_volume_is_a_volume(name):
     volume, cross = np.random.default_rng(0).random((9, 8, 3)), ndimage.generate_binary_structure(3, 1)
-    with pytest.warns(UserWarning, match="as a volume.*channel_axis=-1"):
-        np.testing.assert_array_equal(getattr(dm, name)(volume), getattr(dm, name)(volume, cross))
+    np.testing.assert_array_equal(getattr(dm, name)(volume), getattr(dm, name)(volume, cross))
 
 
 @pytest.mark.parametrize("name", ALL)
 def test_the_short_cut_for_small_pictures_changes_nothing(name):
     image = np.random.default_rng(0).integers(250, size=(9, 70), dtype=np.uint8)
     for shape in ((3, 3), (2, 4), (1, 1), (21, 1)):
-        short, long = (getattr(dm, name)(each, np.ones(shape)) for each in (image, image[None]))
+        short, long = (
+            getattr(dm, name)(*given) for given in ((image, np.ones(shape)), (image[None], np.ones((1, *shape))))
+        )
         np.testing.assert_array_equal(short, long[0], strict=True)
