@@ -26,7 +26,7 @@ from ..files.labels import label_map, read_labels
 from ..files.marks import check_fit, open_marks
 from ..files.raster import MAX_BYTES, Band, Legend, Raster, check_size
 from ..files.scenes import open_scene
-from ..inputs.components import Components, check_window, fit_components, has_data
+from ..inputs.components import Components, check_window, choose_components, fit_components, has_data
 from ..inputs.samples import Reading
 from ..inputs.scenes import check_border
 from ..upgrade import names_to_hash
@@ -265,10 +265,14 @@ def read_fixed_split(
     return maps[0] & (scene.labels > 0), maps[1] & (scene.labels > 0)
 
 # %% ../../nbs/datasets/05_scenes.ipynb #3026ed35
-def _as_split(scene: Scene, train: np.ndarray, test: np.ndarray, window: int, components: int, **more: Any) -> Split:
-    reading = scene.reading
-    if components != len(scene.components.axes.T):
-        reading = replace(reading, scaling=vars(fit_components(scene.cube, components)))
+def _as_split(scene: Scene, train: np.ndarray, test: np.ndarray, window: int, components: Any, **more: Any) -> Split:
+    reading, marks = scene.reading, ["auto"] * (components == "auto" and scene.cube.shape[2] > 3)
+    if components != 3:
+        chosen = choose_components(scene.cube, components, scene.cube[train], scene.numbers[train])
+        reading, more["details"] = (
+            replace(reading, scaling=vars(chosen)),
+            more["details"] | dict(zip(["components"], marks)),
+        )
     arrays = [scene.cube, *(array for part in (train, test) for array in (np.argwhere(part), scene.numbers[part] - 1))]
     return Split(
         scene.name,
@@ -279,7 +283,7 @@ def _as_split(scene: Scene, train: np.ndarray, test: np.ndarray, window: int, co
         samples={"train": int(train.sum()), "validation": 0, "test": int(test.sum())},
         reading=reading,
         options={"window": window, "components": components, "nodata": np.nan, "unlabelled": 0},
-        fingerprint=fingerprint(arrays, names_to_hash(scene.classes)),
+        fingerprint=fingerprint(arrays, names_to_hash(scene.classes) + marks),
         arguments=scene.arguments,
         raster=scene.raster,
         **more,
@@ -293,7 +297,7 @@ def scene_split(
     split: str = "auto",
     fixed: tuple[np.ndarray, np.ndarray] | None = None,
     per_class: int | None = None,
-    components: int = 3,
+    components: int | str = 3,
 ) -> Split:
     """The scene's labelled pixels, divided as `split` says, for windows of side `window`."""
     check_choice("split", split, SPLITS)

@@ -7,7 +7,7 @@ __all__ = ['Dataset', 'Split', 'ImageSet']
 
 # %% ../../nbs/datasets/01_splits.ipynb #e4f09f85
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -79,7 +79,8 @@ class Split:
         """How to take the parts, whose values have been read already. A scene's classes count from 1."""
         pictures = self.reading.bands.pictures
         bands = Bands([Band()] * len(self.scaling["mean"]), pictures)
-        return Reading(bands, numbered_classes(range(not pictures, len(self.classes) + (not pictures))), self.scaling)
+        classes = numbered_classes(range(not pictures, len(self.classes) + (not pictures)))
+        return replace(self.reading, bands=bands, classes=classes)
 
 # %% ../../nbs/datasets/01_splits.ipynb #147843b4
 @dataclass

@@ -30,6 +30,7 @@ from ..progress import log
 from ..training.classification import fit_classifier
 from ..training.devices import choose_device
 from ..training.history import History
+from ..training.host import usual_state
 from ..training.loop import Progress
 from ..training.recipes import Recipe, SegmentationRecipe, checked_settings, for_samples, get_recipe
 from ..training.segmentation import fit_segmenter
@@ -70,13 +71,13 @@ def _check_ending(progress: Progress, title: str, recipe: Any, keeps_interrupted
         if not keeps_interrupted:
             raise KeyboardInterrupt
         kept = f"weights of epoch {progress.best_epoch}" if progress.best_weights else "latest weights"
-        warnings.warn(f"{title} was interrupted. The {kept} are kept.", stacklevel=4)
+        warnings.warn(f"{title} was interrupted. The {kept} are kept.", stacklevel=5)
     stopped = f"{title} diverged in epoch {len(progress.history) + 1}: the loss is no longer finite."
     if not progress.usable:
         other = "recipe='modern'" if recipe.name.startswith("paper") else "another seed"
         raise Diverged(f"{stopped} Check nodata, or try {other}.", progress)
     if progress.diverged:
-        warnings.warn(f"{stopped} The weights of epoch {progress.best_epoch} are kept.", stacklevel=4)
+        warnings.warn(f"{stopped} The weights of epoch {progress.best_epoch} are kept.", stacklevel=5)
 
 # %% ../../nbs/estimators/01_base.ipynb #b9035f83
 _HEEDED = {"dense_profile": ["relu"], "profile_forest": [], "resnet18_pretrained": [], "unet": ["width"]}  # of a design
@@ -97,12 +98,14 @@ class Estimator(BaseEstimator):
         """What to train on that many samples. Raises if an argument is wrong."""
         raise NotImplementedError
 
+    @usual_state()
     def new_network(self, plan: Plan, reading: Reading) -> nn.Module:
         """An untrained network."""
         sizes = len(reading.classes.values), reading.channels, plan.side
         own = Method(plan.method, partial(make_own, self.method, isinstance(plan.recipe, SegmentationRecipe)))
         return build(self._methods.get(plan.method, own), *sizes, plan.recipe.design, self.seed)
 
+    @usual_state()
     def train(
         self,
         data: TrainingSet,
@@ -115,7 +118,7 @@ class Estimator(BaseEstimator):
         **segmenting: Any,
     ) -> Progress:
         """Trains `network`, or a new one, on what `prepare` gave, and adopts it."""
-        network = self.new_network(plan, data.reading) if network is None else network
+        plan, network = self._suited(plan, data), self.new_network(plan, data.reading) if network is None else network
         how: Any = plan.recipe, self.seed, choose_device(self.device), checkpoint, title
         if isinstance(data.samples, MaskedImages):
             progress = fit_segmenter(network, data.samples, *how, **segmenting)
@@ -138,6 +141,7 @@ class Estimator(BaseEstimator):
         check_is_fitted(self)
         return [mask for units in layer_units(self.network_) for mask in units.masks]
 
+    @usual_state()
     def feature_maps(self, image: Any) -> list[np.ndarray]:
         """What each layer makes of one image or scene, as arrays (units, h, w)."""
         check_is_fitted(self)
@@ -169,6 +173,10 @@ class Estimator(BaseEstimator):
         if "_reading" in state:
             self._reading, self.history_ = Reading.from_plain(state["_reading"]), History(state["history_"])
             self._trained_on = []
+
+    def _suited(self, plan: Plan, data: TrainingSet) -> Plan:
+        """`plan`, with whatever only the data can decide."""
+        return plan
 
     def _network_input(self, image: Any) -> Tensor:
         raise NotImplementedError
@@ -221,6 +229,7 @@ def _stored_class(kind: str, method: str) -> Any:
     return getattr(import_module("deepmorph_nb"), _CLASSES[kind])
 
 
+@usual_state()
 def load(
     path: str | Path, device: str = "auto", *, method: Maker | None = None
 ) -> "PixelClassifier | ImageClassifier | Segmenter":

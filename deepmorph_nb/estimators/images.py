@@ -15,16 +15,18 @@ from sklearn.base import ClassifierMixin
 from sklearn.metrics import accuracy_score
 from sklearn.utils.validation import check_is_fitted
 
-from ..checks import check_count
+from ..checks import check_choice, check_count
 from .base import Estimator, Plan, classifier_recipe
 from ..files.examples import as_images, with_bands_last
 from ..inputs.images import labelled_parts, load_images, read_labelled_images
 from ..inputs.samples import Images, Reading, TrainingSet
 from ..networks.own import Maker
 from ..networks.registry import METHODS, REFERENCES, SYNTHETIC_METHODS
-from ..progress import progress_bar
+from ..progress import log, progress_bar
 from ..training.devices import choose_device
+from ..training.host import usual_state
 from ..training.prediction import outputs
+from ..training.symmetries import SYMMETRIES, harmless_symmetries
 
 # %% ../../nbs/estimators/03_images.ipynb #98943e3b
 class ImageClassifier(ClassifierMixin, Estimator):
@@ -36,6 +38,8 @@ class ImageClassifier(ClassifierMixin, Estimator):
         recipe: How it is trained: "modern", "paper" or "paper_augmented".
         epochs: By default the recipe's, or fewer for many images.
         settings: Changes to the recipe or the network's `Design`, such as {"learning_rate": 0.003}.
+        augment: Whether to flip and turn the training images. "auto" does as the recipe does, but under the modern one
+            leaves out any flip or turn that the classes do not survive.
         image_size: The side to which each image is resized.
         nodata: A fill value that the files do not declare.
         seed: Fixes the starting weights and the order of training.
@@ -57,6 +61,7 @@ class ImageClassifier(ClassifierMixin, Estimator):
         recipe: str = "modern",
         epochs: int | None = None,
         settings: Mapping[str, Any] | None = None,
+        augment: bool | str = "auto",
         image_size: int = 112,
         nodata: float | None = None,
         seed: int = 0,
@@ -65,7 +70,7 @@ class ImageClassifier(ClassifierMixin, Estimator):
     ) -> None:
         self._reject(unknown)
         self.method, self.recipe, self.epochs, self.seed, self.device = method, recipe, epochs, seed, device
-        self.settings, self.image_size, self.nodata = settings, image_size, nodata
+        self.settings, self.augment, self.image_size, self.nodata = settings, augment, image_size, nodata
 
     def fit(self, images: Any, labels: Any = None) -> Self:
         """Trains on whole images.
@@ -79,6 +84,7 @@ class ImageClassifier(ClassifierMixin, Estimator):
         self.train(data, self._announced(data))
         return self
 
+    @usual_state()
     def prepare(self, images: Any, labels: Any, reading: Reading | None = None, validation: Any = None) -> TrainingSet:
         """What `fit` trains on. Of split folders, val chooses the epoch and test is left for `score`."""
         size, images = self.plan().size, as_images(images)
@@ -87,6 +93,7 @@ class ImageClassifier(ClassifierMixin, Estimator):
             raise ValueError(f"There are {sorted(parts)} folders, but none to train on. Name the one to use.")
         return read_labelled_images(train, validation or parts.get("validation"), size, self.nodata, reading)
 
+    @usual_state()
     def predict_proba(self, images: Any) -> np.ndarray:
         """(N, classes) probabilities in the order of `classes_`, for a folder, one image or a sequence of them."""
         check_is_fitted(self)
@@ -120,7 +127,16 @@ class ImageClassifier(ClassifierMixin, Estimator):
         check_count("image_size", self.image_size)
         recipe = classifier_recipe(self.recipe, self._kind, self.epochs, method, samples)
         whole = {"crop": 1.0} if settings.get("head") in ("dense", "centre_profile") else {}  # these take no crops
-        return Plan(method, recipe.changed(**whole | settings), self.image_size)
+        check_choice("augment", self.augment, ("auto", True, False))
+        turning = {} if self.augment == "auto" else {"augment": bool(self.augment)}
+        return Plan(method, recipe.changed(**whole | turning | settings), self.image_size)
+
+    def _suited(self, plan: Plan, data: TrainingSet) -> Plan:
+        is_free = self.augment == "auto" and not {"augment", "symmetries"} & set(self.settings or ())
+        if not (is_free and plan.recipe.name == "modern" and plan.recipe.augment and isinstance(data.samples, Images)):
+            return plan
+        log.info("The classes survive %s.", SYMMETRIES[found := harmless_symmetries(data.samples)])
+        return plan._replace(recipe=plan.recipe.changed(symmetries=found))
 
     def _samples(self, images: Any, first: int = 0) -> Images:
         loaded = load_images(images, self._reading.bands, size := self._built["size"], self.nodata, first)

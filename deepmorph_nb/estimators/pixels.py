@@ -32,6 +32,7 @@ from ..inputs.scenes import check_border, read_labelled_scenes
 from ..networks.own import Maker
 from ..networks.registry import PIXEL_METHODS
 from ..training.devices import choose_device
+from ..training.host import usual_state
 from deepmorph_nb.training.prediction import (
     ONE_PASS,
     WINDOW_TILE,
@@ -63,7 +64,8 @@ class PixelClassifier(ClassifierMixin, Estimator):
         epochs: By default the recipe's, or fewer for many samples.
         settings: Changes to the recipe or the network's `Design`, such as {"learning_rate": 0.003}.
         window: The odd side of a pixel's window. By default the recipe's.
-        components: How many principal components to keep.
+        components: How many principal components to keep. "auto" keeps what the labels need, whatever the bands'
+            units, but under the paper's recipes it is 3.
         nodata: A fill value that the scene's file does not declare.
         variable: The array to take from a file that holds several, or a list of them to stack as bands.
         unlabelled: The label value, name or colour of pixels without a class. By default the file's, or else 0.
@@ -89,7 +91,7 @@ class PixelClassifier(ClassifierMixin, Estimator):
         epochs: int | None = None,
         settings: Mapping[str, Any] | None = None,
         window: int | None = None,
-        components: int = 3,
+        components: int | str = "auto",
         nodata: float | None = None,
         variable: str | Sequence[str] | None = None,
         unlabelled: Unlabelled = None,
@@ -123,19 +125,24 @@ class PixelClassifier(ClassifierMixin, Estimator):
     def prepare(self, cube: Any, labels: Any, reading: Reading | None = None) -> TrainingSet:
         """What `fit` trains on."""
         window, scenes = self.plan().size, [self._open(example) for example in find_scenes(cube, labels)]
-        return read_labelled_scenes(scenes, self.nodata, self.components, window, self.seed, self.mask_values, reading)
+        return read_labelled_scenes(
+            scenes, self.nodata, self.kept_components(), window, self.seed, self.mask_values, reading
+        )
 
+    @usual_state()
     def predict(self, cube: Any, *, tile: int = WINDOW_TILE) -> np.ndarray:
         """The (H, W) map of label values, `unlabelled_` where `cube` has no data. `tile` affects only memory."""
         scene = self._scene(cube, pixel_bytes=8)
         return with_legend(class_map(scene, self._scorer(scene), self._values(), tile), self._reading.classes.legend)
 
+    @usual_state()
     def predict_proba(self, cube: Any, *, tile: int = WINDOW_TILE) -> np.ndarray:
         """(H, W, classes) probabilities in the order of `classes_`, all 0 where `cube` has no data."""
         check_is_fitted(self)
         scene = self._scene(cube, pixel_bytes=4 * len(self.classes_))
         return probability_map(scene, self._scorer(scene), len(self.classes_), tile)
 
+    @usual_state()
     def predict_to_file(self, cube: Any, path: str | Path, *, tile: int = WINDOW_TILE, overwrite: bool = False) -> None:
         """Writes the map of `cube` to `path`, as a GeoTIFF with the scene's grid and the legend, or as a PNG.
 
@@ -152,6 +159,7 @@ class PixelClassifier(ClassifierMixin, Estimator):
         counts = self.confusion(cube, labels)
         return float(counts.trace() / counts.sum())
 
+    @usual_state()
     def confusion(self, cube: Any, labels: Any) -> np.ndarray:
         """The counts behind `score`, with the true classes as rows. Only the labelled pixels are predicted."""
         check_is_fitted(self)
@@ -199,6 +207,10 @@ class PixelClassifier(ClassifierMixin, Estimator):
         rows, columns = (range(side // 2, side // 2 + 1) if is_own else range(side) for side in (height, width))
         window = window if is_own or isinstance(self.network_, ONE_PASS) else 1
         return torch.from_numpy(padded_tile(scene, Components(**self._reading.scaling), window, rows, columns))
+
+    def kept_components(self) -> int | str:
+        """`components`, as the recipe takes it."""
+        return 3 if self.components == "auto" and self.recipe != "modern" else self.components
 
     def _open(self, example: Example) -> tuple[Raster, Marks]:
         raster = open_scene(example.image, self.variable, "The cube")

@@ -36,6 +36,7 @@ from ..networks.registry import SEGMENTATION_METHODS
 from ..progress import progress_bar
 from ..training.devices import choose_device
 from ..training.history import History
+from ..training.host import usual_state
 from ..training.prediction import DENSE_TILE, Scorer, class_blocks, class_map, dense_scorer, probability_map
 from ..training.recipes import SEGMENTATION, for_warm_start, segmentation_recipe
 from ..training.scores import confusion, mean_iou
@@ -120,6 +121,7 @@ class Segmenter(Estimator):
         self.mask_values, self.max_seconds, self.warm_start = mask_values, max_seconds, warm_start
         self.settings = settings
 
+    @usual_state()
     def fit(self, images: Any, masks: Any, *, checkpoint: str | Path | None = None) -> Self:
         """Trains on images with masks. An interrupt keeps the best model so far.
 
@@ -146,6 +148,7 @@ class Segmenter(Estimator):
         """What `fit` trains on."""
         return self._read(find_pairs(images, masks), reading)
 
+    @usual_state()
     def predict(self, image: Any, *, tile: int = DENSE_TILE) -> Any:
         """The (H, W) mask in the training masks' values, or a list of them. `tile` affects only memory."""
 
@@ -155,6 +158,7 @@ class Segmenter(Estimator):
 
         return self._for_each(mask, image)
 
+    @usual_state()
     def predict_proba(self, image: Any, *, tile: int = DENSE_TILE) -> Any:
         """(H, W, classes) probabilities in the order of `classes_`, all 0 where there is no data, or a list of them."""
 
@@ -164,6 +168,7 @@ class Segmenter(Estimator):
 
         return self._for_each(probabilities, image)
 
+    @usual_state()
     def predict_to_file(self, image: Any, path: str | Path, *, tile: int = DENSE_TILE, overwrite: bool = False) -> None:
         """Writes the mask of one image to a PNG or a TIFF, or those of several into the folder `path`.
 
@@ -193,6 +198,7 @@ class Segmenter(Estimator):
             cube, scorer, side = self._open(example.image, index, tile)
             write_map(target, class_blocks(cube, scorer, side), cube.raster, values, self._reading.classes.legend)
 
+    @usual_state()
     def score(self, images: Any, masks: Any) -> float:
         """The mean IoU, from 0 to 1, of the classes other than 0, pooled over all pixels.
 
@@ -263,7 +269,8 @@ class Segmenter(Estimator):
         remedy = "Use predict_to_file, which goes window by window."
         fits = partial(check_map_size, pixel_bytes=pixel_bytes, max_bytes=MAX_BYTES, remedy=remedy)
         cube = self._reading.bands.read(open_image(image, index, self._reading.bands, fits), self.nodata)
-        scorer = dense_scorer(self.network_, cube, device=choose_device(self.device), **self._reading.scaling)
+        how: Any = self._reading.scaling | {"device": choose_device(self.device), "limits": self._reading.limits}
+        scorer = dense_scorer(self.network_, cube, **how)
         return cube, scorer, tile + -tile % getattr(self.network_, "grid", 1)
 
     def _values(self) -> np.ndarray:

@@ -84,7 +84,8 @@ def _budget(record: Record) -> list[Any]:
     return [
         record["recipe"],
         record["epochs"],
-        record["input_shape"],
+        record["input_shape"][1:],
+        record["details"].get("components", record["input_shape"][0]),
         *map(record["settings"].get, ("widths", "steps", "sizes")),
     ]
 
@@ -109,7 +110,7 @@ def split_table(records: Sequence[Record]) -> pd.DataFrame:
     """Runs on scenes, each row set against the random split with the same method and settings."""
 
     def settings(record: Record) -> list[Any]:
-        return [record["dataset"], record["method"], record["recipe"], record["input_shape"], departures(record)]
+        return [record["dataset"], record["method"], record["recipe"], *_budget(record)[2:4], departures(record)]
 
     rows, scenes = [], groups(record for record in records if "overlap" in record["details"])
     for base, other in product(scenes, scenes):

@@ -13,6 +13,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterable
 from contextlib import nullcontext, suppress
+from dataclasses import replace
 from functools import cached_property, partial
 from itertools import count
 from pathlib import Path
@@ -70,6 +71,8 @@ def _sized(estimator: Estimator, split: Split) -> tuple[dict[str, Any], Split]:
     own, usual = estimator.get_params(), type(estimator)().get_params()
     theirs = {name: value for name, value in split.options.items() if name in ("window", "components", "image_size")}
     sizes = theirs | {name: own[name] for name in theirs if own[name] != usual[name]}
+    if isinstance(estimator, PixelClassifier) and sizes["components"] == 3:
+        sizes["components"] = estimator.kept_components()
     return sizes, split.resized(**sizes) if split.resized and sizes != theirs else split
 
 # %% ../../nbs/experiments/02_runs.ipynb #7f7acd45
@@ -89,8 +92,12 @@ class Run:
     @cached_property
     def signature(self) -> str:
         """Of the network, whatever its seed."""
-        make = partial(clone(self.estimator).set_params(seed=0).new_network, self.plan, self.split.reading)
-        return traced_signature(make, self.input_shape) if ":" in self.method else layout_signature(make())
+        reading = self.split.reading
+        if "components" in self.split.details:  # how many the labels need varies with the seed
+            reading = replace(reading, scaling={"axes": np.eye(3)})
+        make = partial(clone(self.estimator).set_params(seed=0).new_network, self.plan, reading)
+        shape = [reading.channels, *self.input_shape[1:]]
+        return traced_signature(make, shape) if ":" in self.method else layout_signature(make())
 
     def folder(self, out_dir: str | Path) -> Path:
         """Where this run keeps its files."""
@@ -207,8 +214,11 @@ def _finish(run: Run, folder: Path, device: torch.device, wait: bool) -> None:
 # %% ../../nbs/experiments/02_runs.ipynb #f19e0987
 def run_all(runs: Iterable[Run], out_dir: str | Path, device: str | torch.device = "auto") -> list[Record]:
     """Finishes every run and returns the records, in order. Says how many had been finished before."""
-    chosen = devices.choose_device(device)
-    devices.join_processes(chosen)
+    with devices.joined_processes(chosen := devices.choose_device(device)):
+        return _finish_all(runs, out_dir, chosen)
+
+
+def _finish_all(runs: Iterable[Run], out_dir: str | Path, chosen: torch.device) -> list[Record]:
     jobs = [(run, run.folder(out_dir)) for run in runs]
     finished = [(run, folder) for run, folder in jobs if (folder / "result.json").exists() and devices.rank() == 0]
     if finished:

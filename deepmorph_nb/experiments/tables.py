@@ -90,8 +90,8 @@ def protocol(record: Record) -> str:
         parts = ["stops by itself" if record["settings"].get("patience") else f"{steps:,} steps"]
     elif record["method"] == "profile_forest":
         parts = [f"{TREES} trees", parts[-1]]
-    if "bands" in details and (components := record["input_shape"][0]) != min(3, details["bands"]):
-        parts.append(f"{components} components")
+    if "bands" in details and (kept := details.get("components", record["input_shape"][0])) != min(3, details["bands"]):
+        parts.append(f"{kept} components")
     if "per_class" in details:
         parts.append(f"{details['per_class']} per class")
     if details.get("split", "random") not in ("random", "test"):
@@ -157,7 +157,7 @@ def facts(record: Record) -> dict[str, Any]:
     details, (channels, side, _), is_scene = record["details"], record["input_shape"], "bands" in record["details"]
     found = {"recipe": record["recipe"], "epochs": record["epochs"], "window" if is_scene else "size": side}
     found |= {"components" if is_scene else "bands": channels, "split": details.get("split", "random")}
-    found |= {name: details[name] for name in ("per_class", "caveat", "limit") if details.get(name)}
+    found |= {name: details[name] for name in ("components", "per_class", "caveat", "limit") if details.get(name)}
     found |= {name: value for name, value in _settings(record).items() if name not in ("name", "epochs")}
     return found | ({} if record.get("fold") else {"training_samples": record.get("samples", {}).get("train")})
 
@@ -167,7 +167,7 @@ def _by_digests(runs: list[Record]) -> list[list[Record]]:
 
     def key(run: Record) -> list[Any]:
         told = [run.get(field, "") for field, values in known.items() if len(values) > 1]
-        return [*told, run.get("classes", []), run.get("parameters", 0)]
+        return [*told, run.get("classes", []), 0 if "components" in run["details"] else run.get("parameters", 0)]
 
     return [list(group) for _, group in groupby(sorted(runs, key=key), key)]
 
@@ -177,7 +177,10 @@ def groups(records: Iterable[Record]) -> list[list[Record]]:
 
     def key(record: Record) -> tuple[Any, ...]:
         methods = [*PAPER.get(record["dataset"], ()), *PIXEL_METHODS, *SEGMENTATION_METHODS, record["method"]]
-        budget = record["dataset"], record["recipe"], record["input_shape"], record["epochs"]
+        shape = (
+            record["input_shape"][1:] if "components" in record["details"] else record["input_shape"]
+        )  # seeds differ
+        budget = record["dataset"], record["recipe"], shape, record["epochs"]
         method, drawn = (methods.index(record["method"]), record["method"]), record["details"].get("per_class", 0)
         numbers = {name: float(value) if isinstance(value, int) else value for name, value in facts(record).items()}
         return *budget, *method, drawn, protocol(record), json.dumps(numbers, sort_keys=True)

@@ -172,6 +172,15 @@ def _summary(masks: list[np.ndarray], classes: Classes, part: str, unlabelled: U
     )
 
 
+def _limits(images: Sequence[np.ndarray], earlier: list[list[float]] | None) -> list[list[float]]:
+    """Each band's range, widened by itself at both ends. A network knows nothing of what lies beyond."""
+    known = [np.ma.masked_invalid(image.reshape(len(image), -1), copy=False) for image in images]
+    low = np.ma.stack([each.min(1) for each in known]).min(0).astype(float).filled(0)
+    high = np.ma.stack([each.max(1) for each in known]).max(0).astype(float).filled(0)
+    limits = np.array([2 * low - high, 2 * high - low, *(earlier or ())])
+    return [limits.min(0).tolist(), limits.max(0).tolist()]
+
+
 def read_masked_images(
     examples: Sequence[Example],
     nodata: float | None = None,
@@ -192,5 +201,6 @@ def read_masked_images(
     images = [marks.image for marks in masks if marks.image is not None]
     with naming_pair(masks[0].scene if len(masks) == 1 else None, masks[0]):
         reading = reading or Reading(bands, survey_classes(masks, mask_values), band_statistics(images))
+    reading = replace(reading, limits=_limits(images, reading.limits))
     samples = MaskedImages(images, [read_mask(marks, reading.classes) for marks in masks], **reading.scaling)
     return TrainingSet(samples, reading, _summary(samples.masks, reading.classes, examples[0].part, unlabelled))

@@ -113,6 +113,7 @@ class Reading:
     bands: Bands
     classes: Classes
     scaling: dict[str, np.ndarray]  # the bands' mean and scale, or a scene's principal components
+    limits: list[list[float]] | None = None  # for a segmenter, the least and the most that each band is taken to be
 
     @property
     def channels(self) -> int:
@@ -121,12 +122,22 @@ class Reading:
 
     def to_plain(self) -> dict[str, Any]:
         """As plain data and arrays."""
-        return {"bands": self.bands.to_plain(), "classes": self.classes.to_plain(), "scaling": self.scaling}
+        return {
+            "bands": self.bands.to_plain(),
+            "classes": self.classes.to_plain(),
+            "scaling": self.scaling,
+            "limits": self.limits,
+        }
 
     @classmethod
     def from_plain(cls, plain: dict[str, Any]) -> "Reading":
         """The inverse of `to_plain`."""
-        return cls(Bands.from_plain(plain["bands"]), Classes.from_plain(plain["classes"]), plain["scaling"])
+        return cls(
+            Bands.from_plain(plain["bands"]),
+            Classes.from_plain(plain["classes"]),
+            plain["scaling"],
+            plain.get("limits"),
+        )
 
 
 @dataclass

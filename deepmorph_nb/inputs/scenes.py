@@ -15,7 +15,14 @@ from ..files.bands import Bands, Cube, sample_windows, survey_bands
 from ..files.classes import survey_classes
 from ..files.marks import Marks, naming_pair
 from ..files.raster import Raster, Window
-from .components import Components, cut_windows, fit_components, has_data, patch_values
+from deepmorph_nb.inputs.components import (
+    Components,
+    choose_components,
+    cut_windows,
+    has_data,
+    patch_values,
+    spectra_at,
+)
 from .samples import Reading, TrainingSet, class_titles, percent, summarise
 
 # %% ../../nbs/inputs/04_scenes.ipynb #bc9f8ace
@@ -84,20 +91,23 @@ def _thinned(found: list[Found], most: int, rng: np.random.Generator) -> list[Fo
 SAMPLE_VALUES = 2**24
 
 
-def _components(cubes: Sequence[Cube], found: Sequence[Found], count: int) -> Components:
+def _components(cubes: Sequence[Cube], found: list[Found], count: int | str) -> Components:
     pixels = []
     for cube, (places, _) in zip(cubes, found):
         parts = (cube[window] for window in sample_windows(cube.raster.shape, SAMPLE_VALUES // len(cubes), places))
         pixels.append(np.concatenate([part[has_data(part)] for part in parts]))
         if not len(pixels[-1]):
             raise ValueError(f"{cube.raster.name} has no data. Check the file and its no-data value.")
-    return fit_components(np.concatenate(pixels)[None], count)
+    some = _thinned(found, 20_000, np.random.default_rng(0)) if count == "auto" else [(p[:0], i[:0]) for p, i in found]
+    spectra = np.concatenate([spectra_at(cube, places) for cube, (places, _) in zip(cubes, some)])
+    known, labels = np.isfinite(spectra).any(1), np.concatenate([indices for _, indices in some])
+    return choose_components(np.concatenate(pixels)[None], count, spectra[known], labels[known])
 
 
 def read_labelled_scenes(
     scenes: Sequence[tuple[Raster, Marks]],
     nodata: float | None,
-    components: int,
+    components: int | str,
     window: int,
     seed: int,
     mask_values: str = "auto",

@@ -18,6 +18,7 @@ from typing import Any
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_map_only
 
@@ -88,7 +89,8 @@ class _Operations(TorchDispatchMode):
         self.seen: list[str] = []
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        self.seen.append(f"{func} {tree_map_only(Tensor, lambda tensor: list(tensor.shape), (args, kwargs))}")
+        shapes = tree_map_only(Tensor, lambda tensor: None if is_lazy(tensor) else list(tensor.shape), (args, kwargs))
+        self.seen.append(f"{func} {shapes}")
         return func(*args, **kwargs or {})
 
 

@@ -122,7 +122,7 @@ def draw_unit() -> Figure:
         ends = {"patchA": drawn[start].get_bbox_patch(), "patchB": drawn[end].get_bbox_patch()}
         arrow = {"arrowstyle": "->", "connectionstyle": f"arc3,rad={bend}"} | ends
         axes.annotate("", (end, 0), (start, 0), arrowprops=arrow, zorder=4)
-    axes.text(1.5, 0.72, "skip connection", ha="center")
+    axes.text(1.5, 0.88, "skip connection", ha="center")
     axes.set(xlim=(-0.4, 5.4), ylim=(-0.4, 1.1))
     axes.set_axis_off()
     return figure

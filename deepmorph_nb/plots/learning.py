@@ -29,7 +29,9 @@ def draw_race(weights: Any) -> Figure:
     for place in dict.fromkeys((leaders := paths.argmax(1)).tolist()):
         (line,) = axes.plot(paths[:, place], linewidth=1, label="row {}, column {}".format(*divmod(place, size)))
         axes.plot(np.where(leaders == place, paths[:, place], np.nan), color=line.get_color(), linewidth=3.5)
-    axes.set(xlabel="step", ylabel="weight", title="The thick line is the place that is switched on")
+    axes.set_ylim(np.sort(paths[0])[-4:][0], paths.max() + 0.02 * np.ptp(paths))
+    axes.locator_params("x", integer=True)
+    axes.set(xlabel="step", ylabel="the highest weights", title="The thick line is the place that is switched on")
     figure.legend(loc="outside right center", frameon=False)
     return figure
 

@@ -78,15 +78,20 @@ def window_scorer(model: nn.Module, cube: Any, components: Components, size: int
     return scores
 
 # %% ../../nbs/training/08_prediction.ipynb #cc60bdaa
-def dense_scorer(model: Any, cube: Any, mean: np.ndarray, scale: np.ndarray, device: torch.device) -> Scorer:
-    """The scorer of an image-to-image network."""
+def dense_scorer(
+    model: Any, cube: Any, mean: np.ndarray, scale: np.ndarray, device: torch.device, limits: Any = None
+) -> Scorer:
+    """The scorer of an image-to-image network. Each band is clipped to its `limits`, so a hot pixel stays local."""
     model.to(device).eval()
     keep_freed_memory()
 
     def scores(tile: Window, present: np.ndarray) -> Tensor:
         rows, columns = (slice(max(0, part.start - model.margin), part.stop + model.margin) for part in tile)
+        values = cube[rows, columns]
+        if limits:
+            values = np.where(np.isfinite(values), np.clip(values, *np.float32(limits)), np.float32("nan"))
         with torch.no_grad():
-            around = model(standardised(cube[rows, columns].transpose(2, 0, 1), mean, scale)[None].to(device))[0].cpu()
+            around = model(standardised(values.transpose(2, 0, 1), mean, scale)[None].to(device))[0].cpu()
         inside = around[:, tile[0].start - rows.start :, tile[1].start - columns.start :]
         inside = inside[:, : len(present), : present.shape[1]].flatten(1)
         return (inside if present.all() else inside[:, torch.from_numpy(present.ravel())]).T

@@ -67,6 +67,7 @@ class Recipe(Schedule):
     """How a classifier is built and trained."""
 
     augment: bool = False  # random flips and quarter turns
+    symmetries: int = 7  # which of them: the sum of 1 for up-down flips, 2 for left-right ones and 4 for turns
     crop: float = 1.0  # train on random crops of this share of the side
     shift: float = 0.0  # move each image by up to this share of its side
     jitter: float = 0.0  # add a random constant of this standard deviation to each band of a sample
