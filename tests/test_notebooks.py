@@ -78,7 +78,7 @@ def test_pavia_on_own_files(tmp_path):
 
 @pytest.mark.parametrize(
     "parameters, message",
-    [({"scene": "pavia_centre"}, "Put it at data/pavia_centre/Pavia.mat"), ({"epoch": 1}, "Unknown parameter 'epoch'")],
+    [({"scene": "pavia_centre"}, "data/pavia_centre/Pavia.mat. It comes"), ({"epoch": 1}, "Unknown parameter 'epoch'")],
 )
 def test_mistakes_stop_the_notebook(tmp_path, parameters, message):
     assert message in papermill("40_pavia", tmp_path, succeeds=False, in_a_kernel="epoch" in parameters, **parameters)
@@ -140,7 +140,7 @@ def test_segmentation_on_own_folders_and_one_footprint(tmp_path):
     printed = papermill("45_segmentation", tmp_path, budget="paper", seeds=2, changes='{"steps": 2}', **own)
     assert "3 training and 2 test images" in printed and "2 pairs" in printed and "ACM" not in printed
     assert (tmp_path / "runs/pictures/predictions.png").exists()
-    assert "0 of 576 pixels differ" in papermill("45_segmentation", tmp_path, methods="one_unit", **own)
+    assert "0 of 624 pixels differ" in papermill("45_segmentation", tmp_path, methods="one_unit", **own)
     assert len(read_records(tmp_path / "runs")) == 5
     del own["epochs"]
     printed = papermill("47_few_labels", tmp_path, labelled="1,3", limits=0.05, changes='{"steps": 1}', **own)

@@ -33,7 +33,7 @@ def draw_idea() -> Figure:
         1, 5, figsize=(10, 2), dpi=80, width_ratios=(3, 1.3, 3, 1.3, 3), layout="constrained", squeeze=False
     )
     draw_picture(row[0], shapes, "an image")
-    for name, footprint, (left, right) in (("round", disk, row[1:3]), ("flat", bar, row[3:])):
+    for name, footprint, (left, right) in (("round", disk, row[1:3]), ("long", bar, row[3:])):
         draw_footprint(left, footprint, f"a {name}\nfootprint")
         draw_picture(right, morphology.opening(shapes, footprint), "keeps what it fits in")
     return figure

@@ -70,7 +70,7 @@ def draw_feature_maps(records: Sequence[Record]) -> Figure | None:
         with np.load(path) as stored:
             maps = {layer.replace(": ", "\n").replace("_", " "): stored[layer] for layer in stored if layer != "format"}
         image = read_scene(shown) if (shown := path.with_name("input.png")).exists() else None
-        rows[name] = {"input": np.full((1, 1, 3), 0.92) if image is None else image, **maps}
+        rows[name.replace(", ", ",\n")] = {"input": np.full((1, 1, 3), 0.92) if image is None else image, **maps}
     figure = show_grid(rows, size=1.7)
     for axes in (axes for axes in figure.axes if axes.get_title() == "input" and axes.images[0].get_size() == (1, 1)):
         axes.text(0, 0, "a test image,\nshown when you\nrun 35_aerial", ha="center", va="center", fontsize=9)

@@ -89,7 +89,7 @@ def dense_scorer(
         rows, columns = (slice(max(0, part.start - model.margin), part.stop + model.margin) for part in tile)
         values = cube[rows, columns]
         if limits:
-            values = np.where(np.isfinite(values), np.clip(values, *np.float32(limits)), np.float32("nan"))
+            values = np.where(np.isfinite(values), np.clip(values, *np.array(limits, np.float32)), np.float32("nan"))
         with torch.no_grad():
             around = model(standardised(values.transpose(2, 0, 1), mean, scale)[None].to(device))[0].cpu()
         inside = around[:, tile[0].start - rows.start :, tile[1].start - columns.start :]

@@ -19,7 +19,7 @@ def test_learn_footprint_generalises(op, size):
     def apply(images, footprint):
         return np.stack([getattr(morphology, op)(image, footprint, mode="ignore") for image in images])
 
-    found = dm.learn_footprint(before, apply(before, hidden), op, size)
+    found = dm.learn_footprint(before, apply(before, hidden), op, size, channel_axis=0)
     np.testing.assert_array_equal(apply(unseen, found), apply(unseen, hidden))
 
 
@@ -33,8 +33,8 @@ def test_the_border_mode_of_the_targets_does_not_matter(mode):
 def test_strong_noise_is_no_reason_to_warn(op):
     rng = np.random.default_rng(0)
     before = rng.random((4, 60, 60))
-    after = getattr(dm, op)(before, CORNER, mode="nearest") + rng.normal(0, 0.2, before.shape)
-    np.testing.assert_array_equal(dm.learn_footprint(before, after, op, 3), CORNER)
+    after = getattr(dm, op)(before, CORNER, mode="nearest", channel_axis=0) + rng.normal(0, 0.2, before.shape)
+    np.testing.assert_array_equal(dm.learn_footprint(list(before), list(after), op, 3), CORNER)
 
 
 @pytest.mark.parametrize("op", ["erosion", "opening"])
@@ -49,6 +49,8 @@ def test_colours_and_masks():
     photo = data.astronaut()[100:140, 200:240]
     after = dm.dilation(photo, CORNER, channel_axis=-1)
     np.testing.assert_array_equal(dm.learn_footprint(photo, after, "dilation", 3, channel_axis=-1), CORNER)
+    with pytest.raises(ValueError, match="channel_axis"):
+        dm.learn_footprint(photo, after, "dilation", 3)
     with pytest.raises(ValueError, match="masked"):
         dm.learn_footprint(np.ma.masked_greater(PHOTO, 100), PHOTO, "dilation", 3)
 

@@ -54,7 +54,7 @@ def test_a_late_nan_keeps_the_best_validated_weights(tmp_path, monkeypatch):
     with pytest.warns(UserWarning, match="diverged in epoch 4.*are kept"):
         (record,) = run_all([run], tmp_path, "cpu")
     assert (record["status"], record["diverged_in_epoch"], len(record["history"])) == ("diverged", 4, 3)
-    model, (images, labels) = run.fitted(tmp_path), run.split.validation
+    model, (images, labels) = run.for_parts(run.fitted(tmp_path)), run.split.validation
     kept = average_accuracy(labels, model.predict(images))
     assert kept == pytest.approx(max(epoch["validation"] for epoch in record["history"]), abs=1e-3)
     assert record["average_accuracy"] is not None and all(

@@ -20,7 +20,7 @@ from . import erosion as cuda_erosion
 from ..portable.fixed import framed
 
 # %% ../../../nbs/kernels/cuda/04_fixed.ipynb #9eaffd66
-@triton.jit
+@triton.jit(do_not_specialize=["taps"])  # Triton 3.6 cannot compile the loop for a constant of one tap
 def extremum_kernel(
     source: tl.tensor, offsets: tl.tensor, out: tl.tensor, taps: tl.tensor, length: tl.tensor, total: tl.tensor,
     LOWEST: tl.constexpr, BLOCK: tl.constexpr,
