@@ -1,4 +1,4 @@
-"""A user's own training script, for test_long_runs.py: `torchrun flip_ranks.py OUT_DIR`."""
+"""A user's own training script, for test_runs.py: `torchrun flip_ranks.py OUT_DIR`."""
 
 import sys
 

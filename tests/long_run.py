@@ -1,4 +1,4 @@
-"""A small experiment for test_long_runs.py: `python long_run.py OUT_DIR RECIPE SEEDS [die at this save]`."""
+"""A small experiment for test_runs.py: `python long_run.py OUT_DIR RECIPE SEEDS [die at this save]`."""
 
 import os
 import signal

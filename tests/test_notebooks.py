@@ -24,6 +24,7 @@ pytestmark = pytest.mark.slow
 def papermill(name, cwd, succeeds=True, in_a_kernel=False, **parameters):
     """What the notebook printed, or its error. The command line and a kernel of its own cost ten seconds more."""
     path = ROOT / "nbs" / f"{name}.ipynb"
+    (cwd / "data").mkdir(exist_ok=True)  # or the project's own downloads would be found
     if in_a_kernel:
         options = [str(part) for pair in parameters.items() for part in ("-p", *pair)]
         command = [Path(sys.executable).with_name("papermill"), path, "out.ipynb", *options]
@@ -78,7 +79,7 @@ def test_pavia_on_own_files(tmp_path):
 
 @pytest.mark.parametrize(
     "parameters, message",
-    [({"scene": "pavia_centre"}, "data/pavia_centre/Pavia.mat. It comes"), ({"epoch": 1}, "Unknown parameter 'epoch'")],
+    [({"scene": "pavia_centre"}, "Put it at data/pavia_centre/Pavia.mat"), ({"epoch": 1}, "Unknown parameter 'epoch'")],
 )
 def test_mistakes_stop_the_notebook(tmp_path, parameters, message):
     assert message in papermill("40_pavia", tmp_path, succeeds=False, in_a_kernel="epoch" in parameters, **parameters)

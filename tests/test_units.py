@@ -36,7 +36,7 @@ def test_by_the_gpus_tables(monkeypatch):
 @pytest.mark.slow
 def test_in_tritons_interpreter():
     pytest.importorskip("triton")
-    code = "from test_new_kinds import *; check(list(EVERY_KIND)[1::2][::2], 1, 3, 2, ['triton'], side=4)"
+    code = "from test_units import *; check(list(EVERY_KIND)[1::2][::2], 1, 3, 2, ['triton'], side=4)"
     run_python("-c", code, cwd=ROOT / "tests", TRITON_INTERPRET="1", DEEPMORPH_STRICT="1")
 
 
