@@ -245,7 +245,7 @@ def _are_strokes(survey: Survey) -> bool:
         return False
     place = max(range(len(survey.files)), key=lambda place: len(survey.counts[place]))
     marks, own = survey.files[place], [survey.keys.index(key) for key in survey.counts[place] if key != 0][:8]
-    if marks.image is None or len(own) < 2:
+    if marks.image is None or marks.drawn or len(own) < 2:  # in an annotation file, what is not drawn is background
         return False
     indices, image = survey.whole(marks), marks.image
     rings = [ndimage.maximum_filter(indices == index, 5) & (indices == survey.keys.index(0)) for index in own]
