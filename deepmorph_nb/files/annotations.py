@@ -22,7 +22,7 @@ from PIL import Image
 from rasterio import Affine, features
 
 from .offline import quietly
-from .raster import UNCLASSED, Mark
+from .raster import Mark
 from .scenes import check_is_data, is_path
 from deepmorph_nb.files.vectors import (
     PIXELS,
