@@ -78,6 +78,7 @@ class Recipe(Schedule):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        check_choice("symmetries", self.symmetries, range(8))
         if not 0 <= self.shift <= 0.5:
             raise ValueError(f"shift is a share of the side, from 0 to 0.5, got {self.shift}.")
         if self.crop < 1 and self.design.head not in ("pooled", "profile"):
