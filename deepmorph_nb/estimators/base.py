@@ -118,10 +118,11 @@ class Estimator(BaseEstimator):
         **segmenting: Any,
     ) -> Progress:
         """Trains `network`, or a new one, on what `prepare` gave, and adopts it."""
-        plan, network = self._suited(plan, data), self.new_network(plan, data.reading) if network is None else network
+        plan, data = self._suited(plan, data)
+        network = self.new_network(plan, data.reading) if network is None else network
         how: Any = plan.recipe, self.seed, choose_device(self.device), checkpoint, title
         if isinstance(data.samples, MaskedImages):
-            progress = fit_segmenter(network, data.samples, *how, **segmenting)
+            progress = fit_segmenter(network, data.samples, *how, **segmenting | {"held": data.validation})
         else:
             progress = fit_classifier(network, data.samples, data.validation, *how)
         _check_ending(progress, title, plan.recipe, keeps_interrupted)
@@ -174,9 +175,9 @@ class Estimator(BaseEstimator):
             self._reading, self.history_ = Reading.from_plain(state["_reading"]), History(state["history_"])
             self._trained_on = []
 
-    def _suited(self, plan: Plan, data: TrainingSet) -> Plan:
-        """`plan`, with whatever only the data can decide."""
-        return plan
+    def _suited(self, plan: Plan, data: TrainingSet) -> tuple[Plan, TrainingSet]:
+        """Both, with whatever only the labels can decide."""
+        return plan, data
 
     def _network_input(self, image: Any) -> Tensor:
         raise NotImplementedError

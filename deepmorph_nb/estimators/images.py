@@ -131,12 +131,12 @@ class ImageClassifier(ClassifierMixin, Estimator):
         turning = {} if self.augment == "auto" else {"augment": bool(self.augment)}
         return Plan(method, recipe.changed(**whole | turning | settings), self.image_size)
 
-    def _suited(self, plan: Plan, data: TrainingSet) -> Plan:
+    def _suited(self, plan: Plan, data: TrainingSet) -> tuple[Plan, TrainingSet]:
         is_free = self.augment == "auto" and not {"augment", "symmetries"} & set(self.settings or ())
         if not (is_free and plan.recipe.name == "modern" and plan.recipe.augment and isinstance(data.samples, Images)):
-            return plan
+            return plan, data
         log.info("The classes survive %s.", SYMMETRIES[found := harmless_symmetries(data.samples)])
-        return plan._replace(recipe=plan.recipe.changed(symmetries=found))
+        return plan._replace(recipe=plan.recipe.changed(symmetries=found)), data
 
     def _samples(self, images: Any, first: int = 0) -> Images:
         loaded = load_images(images, self._reading.bands, size := self._built["size"], self.nodata, first)

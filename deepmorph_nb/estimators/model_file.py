@@ -20,7 +20,7 @@ from ..files.scenes import check_is_data
 from ..upgrade import upgrade_model
 
 # %% ../../nbs/estimators/06_model_file.ipynb #1a4f2cd7
-MODEL_FORMAT = 4
+MODEL_FORMAT = 5
 
 
 def cpu_weights(model: nn.Module, prefix: str = "") -> dict[str, Tensor]:
@@ -53,7 +53,7 @@ def read_model(path: str | Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
             text, digest = file.metadata()["deepmorph_nb"], file.metadata().get("sha256")
             tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
         if (number := (description := json.loads(text))["format"]) <= MODEL_FORMAT:
-            if (digest or number == MODEL_FORMAT) and digest != _digest(text, tensors):
+            if (digest or number >= 4) and digest != _digest(text, tensors):
                 raise ValueError("its digest does not match")
             return upgrade_model(description, len(tensors["mean"])), tensors
     except (SafetensorError, KeyError, TypeError, ValueError, RecursionError) as error:

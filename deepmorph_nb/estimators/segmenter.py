@@ -8,7 +8,7 @@ __all__ = ['Segmenter']
 # %% ../../nbs/estimators/04_segmenter.ipynb #1435252b
 import math
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import replace
 from functools import partial
@@ -30,22 +30,33 @@ from ..files.marks import Unlabelled
 from ..files.raster import MAX_BYTES, check_map_size, with_legend
 from ..files.scenes import is_path
 from ..inputs.images import load_pair, open_image, read_mask, read_masked_images
-from ..inputs.samples import MaskedImages, Reading, TrainingSet, standardised
+from ..inputs.samples import MaskedImages, Reading, TrainingSet
+from ..inputs.views import view, view_margin, viewed, with_exposure
 from ..networks.own import Maker
 from ..networks.registry import SEGMENTATION_METHODS
-from ..progress import progress_bar
+from ..progress import log, progress_bar
+from ..training.choices import chosen_recipe, describe_choice
 from ..training.devices import choose_device
 from ..training.history import History
+from ..training.holdout import hold_back, squares_after
 from ..training.host import usual_state
+from ..training.loop import stored_identity
 from ..training.prediction import DENSE_TILE, Scorer, class_blocks, class_map, dense_scorer, probability_map
-from ..training.recipes import SEGMENTATION, for_warm_start, segmentation_recipe
+from ..training.recipes import SEGMENTATION, SegmentationRecipe, for_warm_start, segmentation_recipe
 from ..training.scores import confusion, mean_iou
+from ..upgrade import CHOICE_SETTINGS
 
 # %% ../../nbs/estimators/04_segmenter.ipynb #0bb92b27
 def _identity(data: TrainingSet, plan: Plan, seed: int) -> str:
     assert isinstance(data.samples, MaskedImages)
     settings = plan.recipe.changed(max_seconds=None)
-    return fingerprint([*data.samples.images, *data.samples.masks], [plan.method, repr(settings), str(seed)])
+    later = [f"{name}={own}" for name, usual in CHOICE_SETTINGS.items() if (own := getattr(settings, name)) != usual]
+    return fingerprint([*data.samples.images, *data.samples.masks], [plan.method, repr(settings), str(seed), *later])
+
+
+def _as_begun(plan: Plan, data: TrainingSet, seed: int, checkpoint: Path) -> Plan:
+    fixed = plan._replace(recipe=plan.recipe.changed(choose=False))
+    return fixed if stored_identity(checkpoint) == _identity(data, fixed, seed) else plan
 
 
 def _continued(earlier: Sequence[dict[str, float]], later: Sequence[dict[str, float]], kept: int) -> History:
@@ -54,6 +65,21 @@ def _continued(earlier: Sequence[dict[str, float]], later: Sequence[dict[str, fl
         moved = {"epoch": len(history) + 1, "seconds": round(seconds + entry.get("seconds", 0), 2)}
         history.append(entry | moved | {"kept": entry["epoch"] == kept})
     return history
+
+# %% ../../nbs/estimators/04_segmenter.ipynb #4649e8e6
+def _with_view(recipe: SegmentationRecipe, data: TrainingSet, given: Collection[str], is_new: bool) -> Any:
+    """The recipe, the reading and the samples."""
+    assert isinstance(data.samples, MaskedImages)
+    is_free = is_new and recipe.choose and recipe.gain > 0 and "local" not in given
+    readings = {bool(data.reading.exposure): data.reading} if is_free or not (is_new and recipe.local) else {}
+    if is_free or (is_new and recipe.local):
+        readings[True] = with_exposure(data.reading, data.samples)
+    views = {local: viewed(data.samples, reading) for local, reading in readings.items()}
+    if recipe.choose:
+        recipe = chosen_recipe(views, len(data.reading.classes.values), recipe, given)
+        log.info("%s", describe_choice(recipe))
+    local = recipe.local if len(views) > 1 else next(iter(views))
+    return recipe.changed(local=local), readings[local], views[local]
 
 # %% ../../nbs/estimators/04_segmenter.ipynb #a844e4a4
 def _check_folder(folder: Path, examples: Sequence[Example], given: Any) -> None:
@@ -80,7 +106,9 @@ class Segmenter(Estimator):
         settings: Changes to the recipe or the network's design, such as {"learning_rate": 0.003, "width": 24}.
         max_seconds: A limit to the time of training, into which the schedule is fitted.
         warm_start: Whether a second `fit` goes on from the first one's weights, bands and classes.
-        augment: Whether to flip and turn the training crops, vary their lighting, and lay strips of others on them.
+        augment: How the training crops are changed. "auto" asks the labels which flips, contrast and clutter their
+            classes survive, and whether they need the levels or can do with local contrast, which other exposures
+            keep. True takes every change, and False none, both on the levels.
         nodata: A fill value that the images' files do not declare.
         unlabelled: The mask value, colour or class name of pixels to ignore.
         mask_values: What the masks' values are: "classes", the numbers of "objects" of one class, or "greys" to be
@@ -106,7 +134,7 @@ class Segmenter(Estimator):
         settings: Mapping[str, Any] | None = None,
         max_seconds: float | None = None,
         warm_start: bool = False,
-        augment: bool = True,
+        augment: bool | str = "auto",
         nodata: float | None = None,
         unlabelled: Unlabelled = None,
         mask_values: str = "auto",
@@ -133,12 +161,17 @@ class Segmenter(Estimator):
             checkpoint: A file in which to keep the progress. After a kill, the same call resumes from it. It is
                 deleted once training is complete.
         """
-        plan, examples = self.plan(), find_pairs(images, masks)
+        _, examples = self.plan(), find_pairs(images, masks)
         is_warm, path = self.warm_start and hasattr(self, "network_"), checkpoint and Path(checkpoint).expanduser()
         earlier, network = (self.history_, deepcopy(self.network_)) if is_warm else (History(), None)
         data = self._read(examples, self._reading if is_warm else None)
-        how: Any = {"identity": _identity(data, plan, self.seed) if path else "", "is_warm": is_warm}
-        progress = self.train(data, self._announced(data), network, path or None, keeps_interrupted=True, **how)
+        plan, identity = self._announced(data), ""
+        if path:
+            begun: Any = _as_begun(self.plan(), data, self.seed, path)
+            plan = plan._replace(recipe=plan.recipe.changed(choose=begun.recipe.choose))
+            identity = _identity(data, begun, self.seed)
+        how: Any = {"identity": identity, "is_warm": is_warm}
+        progress = self.train(data, plan, network, path or None, keeps_interrupted=True, **how)
         self.history_, self._trained_on = _continued(earlier, self.history_, progress.best_epoch), label_files(examples)
         if path and not progress.interrupted and path.is_file():
             path.unlink()
@@ -222,7 +255,7 @@ class Segmenter(Estimator):
     def margin_(self) -> int:
         """How far the model looks. A tile with this many more pixels on each side maps as in the whole image."""
         check_is_fitted(self)
-        return cast(int, self.network_.margin)
+        return cast(int, self.network_.margin) + view_margin(self._reading)
 
     @property
     def unlabelled_(self) -> int:
@@ -232,26 +265,40 @@ class Segmenter(Estimator):
     def plan(self, samples: int = 1) -> Plan:
         method, settings = self._checked(self.method)
         check_choice("mask_values", self.mask_values, MASK_VALUES)
-        check_choice("augment", self.augment, (True, False))
+        check_choice("augment", self.augment, ("auto", True, False))
         check_choice("warm_start", self.warm_start, (True, False))
         if self.max_seconds is not None and not (
             isinstance(self.max_seconds, Real) and 0 < self.max_seconds < math.inf
         ):
             raise ValueError(f"max_seconds must be a positive number or None, got {self.max_seconds!r}.")
-        epochs, given = settings.get("epochs", self.epochs), {"augment": self.augment, "max_seconds": self.max_seconds}
+        epochs, choose = settings.get("epochs", self.epochs), self.augment == "auto" and "augment" not in settings
+        given = {"augment": bool(self.augment), "choose": choose, "max_seconds": self.max_seconds}
         recipe = segmentation_recipe(method, epochs, samples).changed(**given | settings)
         if self.warm_start and hasattr(self, "network_"):
             if method != (trained := self._built["method"]):
                 raise ValueError(f"warm_start cannot turn {trained} into {method}. Set warm_start=False.")
+            local = bool(self._reading.exposure)
             recipe = replace(recipe, design=cast(Any, self._trained_plan(self._built).recipe.design))
-            if recipe.changed(**settings) != recipe:
+            if recipe.changed(**settings) != recipe or settings.get("local", local) != local:
                 raise ValueError("warm_start cannot change the network's design. Set warm_start=False.")
             recipe = recipe if epochs else for_warm_start(recipe)
         return Plan(method, recipe)
 
+    def _suited(self, plan: Plan, data: TrainingSet) -> tuple[Plan, TrainingSet]:
+        assert isinstance(data.samples, MaskedImages) and isinstance(plan.recipe, SegmentationRecipe)
+        earlier, classes = data.reading.held_back, len(data.reading.classes.values)
+        usual = segmentation_recipe(plan.method, None, len(data.samples)).settings()
+        given = {*(self.settings or ()), *(name for name, own in plan.recipe.settings().items() if own != usual[name])}
+        recipe, reading, samples = _with_view(plan.recipe, data, given, is_new=earlier == {})
+        share, rng = recipe.held_share * bool(recipe.patience), np.random.default_rng(self.seed)
+        squares = squares_after(earlier, data.samples, classes, share, rng)
+        held = hold_back(samples, [squares[fingerprint([image])] for image in data.samples.images], classes)
+        kept = None if earlier is None else earlier | {name: own if held else [] for name, own in squares.items()}
+        return plan._replace(recipe=recipe), TrainingSet(samples, replace(reading, held_back=kept), data.summary, held)
+
     def _network_input(self, image: Any) -> Tensor:
         cube = self._open(image, 0, DENSE_TILE, pixel_bytes=1024)[0]
-        return standardised(cube[:, :].transpose(2, 0, 1), **self._reading.scaling)
+        return view(cube[:, :].transpose(2, 0, 1), self._reading)
 
     def _read(self, examples: Sequence[Example], reading: Reading | None) -> TrainingSet:
         return read_masked_images(examples, self.nodata, self.unlabelled, self.class_column, self.mask_values, reading)
@@ -269,8 +316,7 @@ class Segmenter(Estimator):
         remedy = "Use predict_to_file, which goes window by window."
         fits = partial(check_map_size, pixel_bytes=pixel_bytes, max_bytes=MAX_BYTES, remedy=remedy)
         cube = self._reading.bands.read(open_image(image, index, self._reading.bands, fits), self.nodata)
-        how: Any = self._reading.scaling | {"device": choose_device(self.device), "limits": self._reading.limits}
-        scorer = dense_scorer(self.network_, cube, **how)
+        scorer = dense_scorer(self.network_, cube, self._reading, choose_device(self.device))
         return cube, scorer, tile + -tile % getattr(self.network_, "grid", 1)
 
     def _values(self) -> np.ndarray:

@@ -26,13 +26,14 @@ from safetensors.torch import load_file
 from sklearn.base import clone
 
 from ..datasets.splits import Split
-from ..estimators.base import Diverged, Estimator, load
+from ..estimators.base import Diverged, Estimator, Plan, load
 from ..estimators.images import AerialClassifier as AerialClassifier
 from ..estimators.images import ImageClassifier
 from ..estimators.images import ShapeClassifier as ShapeClassifier
 from ..estimators.pixels import PixelClassifier
 from ..estimators.segmenter import Segmenter
 from .records import RECORD_FORMAT, Record, package_versions, read_record, write_record
+from ..inputs.samples import Reading
 from ..networks.architectures import count_parameters
 from ..networks.own import layout_signature, traced_signature
 from ..training import devices
@@ -64,6 +65,12 @@ def run_folder(out_dir: str | Path, split: Split, name: str, identity: list[Any]
     """The folder of the run that `identity` describes."""
     digest = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:10]
     return Path(out_dir).expanduser() / re.sub(r"[^\w-]", "_", split.dataset) / f"{name}-{digest}"
+
+
+def _taken_over(model: Any, reading: Reading) -> tuple[Any, Plan, Reading]:
+    """The network and plan of `model`, and `reading` with what its training has decided."""
+    decided = {name: getattr(model._reading, name) for name in ("exposure", "fills_gaps", "held_back")}
+    return model.network_, model._trained_plan(model._built), replace(reading, **decided)
 
 
 def _sized(estimator: Estimator, split: Split) -> tuple[dict[str, Any], Split]:
@@ -127,15 +134,17 @@ class Run:
         if (path := self.folder(out_dir) / "model.safetensors").exists():
             return load(path, device, method=self.estimator.method if ":" in self.method else None)
         (network := self.new_network()).load_state_dict(load_file(path.with_name("weights.safetensors")))
-        return self.for_files(network, read_record(path.with_name("result.json"))["history"], device)
+        history = read_record(path.with_name("result.json"))["history"]
+        reading = replace(self.split.reading, fills_gaps=False, held_back=None)
+        return clone(self.estimator).set_params(device=device).adopt(network, self.plan, reading, history)
 
-    def for_files(self, network: Any, history: Any, device: str = "auto") -> Any:
-        """The estimator of a trained `network`, as `fitted` gives it."""
-        return clone(self.estimator).set_params(device=device).adopt(network, self.plan, self.split.reading, history)
+    def for_files(self, model: Any) -> Any:
+        """A trained `model`, as `fitted` gives it."""
+        return clone(self.estimator).adopt(*_taken_over(model, self.split.reading), model.history_)
 
     def for_parts(self, model: Any) -> Any:
         """`model` for the split's own parts, whose values have been read and whose classes are numbered."""
-        return self._for_parts(model.device).adopt(model.network_, self.plan, self.split.as_read)
+        return self._for_parts(model.device).adopt(*_taken_over(model, self.split.as_read))
 
     def scores(self, model: Any) -> Record:
         """The record's fields on the test part."""
@@ -177,7 +186,8 @@ def _record(run: Run, model: Any, progress: Progress, device: torch.device) -> R
         "samples": split.samples,
         "train_counts": split.train_counts,
         "details": split.details,
-        "settings": run.recipe.settings(),
+        "settings": (asked := run.recipe.settings()),
+        "chosen": {name: own for name, own in model._built["settings"].items() if own != asked[name]} if model else {},
         "fingerprint": split.fingerprint,
         "source": split.source[:16],
         "network": run.signature,
@@ -197,7 +207,7 @@ def _train(run: Run, folder: Path, device: torch.device) -> None:
     if devices.rank() > 0:
         return
     if model:
-        run.for_files(model.network_, model.history_).save(folder / "model.safetensors")
+        run.for_files(model).save(folder / "model.safetensors")
     write_record(folder / "result.json", _record(run, model, progress, device))
     for leftover in (checkpoint, *folder.glob(".partial-*")):
         leftover.unlink(missing_ok=True)

@@ -69,6 +69,7 @@ def departures(record: Record) -> dict[str, Any]:
     if _segments(record):
         images = record.get("samples", {}).get("train", 1)
         standard = named_segmentation_recipe(record["recipe"], record["method"], images).settings()
+        standard["choose"] = record["settings"].get("augment", True)
     elif ":" in record["method"]:
         standard["crop"] = 1.0
     return {

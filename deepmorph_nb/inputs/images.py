@@ -200,7 +200,9 @@ def read_masked_images(
             raise ValueError(f"The first {len(masks)} images take over {MAX_BYTES:,} bytes of memory. Train on fewer.")
     images = [marks.image for marks in masks if marks.image is not None]
     with naming_pair(masks[0].scene if len(masks) == 1 else None, masks[0]):
-        reading = reading or Reading(bands, survey_classes(masks, mask_values), band_statistics(images))
+        reading = reading or Reading(
+            bands, survey_classes(masks, mask_values), band_statistics(images), fills_gaps=True, held_back={}
+        )
     reading = replace(reading, limits=_limits(images, reading.limits))
     samples = MaskedImages(images, [read_mask(marks, reading.classes) for marks in masks], **reading.scaling)
     return TrainingSet(samples, reading, _summary(samples.masks, reading.classes, examples[0].part, unlabelled))

@@ -19,6 +19,7 @@ from torchvision.transforms.v2.functional import resize
 from ..files.bands import Bands
 from ..files.classes import Classes
 from ..files.raster import Legend, Window
+from .exposure import Exposure
 
 # %% ../../nbs/inputs/01_samples.ipynb #a4bfd94e
 def resized(image: np.ndarray, size: int) -> np.ndarray:
@@ -97,6 +98,7 @@ class MaskedImages:
     masks: list[np.ndarray]
     mean: np.ndarray
     scale: np.ndarray
+    contrast: np.ndarray | None = None  # in a view of local contrast, each band's spread over its level
 
     def __len__(self) -> int:
         return len(self.images)
@@ -114,6 +116,9 @@ class Reading:
     classes: Classes
     scaling: dict[str, np.ndarray]  # the bands' mean and scale, or a scene's principal components
     limits: list[list[float]] | None = None  # for a segmenter, the least and the most that each band is taken to be
+    exposure: list[Exposure] | None = None  # of each band, if it sees local contrast
+    fills_gaps: bool = False
+    held_back: dict[str, list[list[int]]] | None = None  # by each training image's digest, the squares not trained on
 
     @property
     def channels(self) -> int:
@@ -127,6 +132,9 @@ class Reading:
             "classes": self.classes.to_plain(),
             "scaling": self.scaling,
             "limits": self.limits,
+            "exposure": self.exposure and [list(each) for each in self.exposure],
+            "fills_gaps": self.fills_gaps,
+            "held_back": self.held_back,
         }
 
     @classmethod
@@ -137,6 +145,9 @@ class Reading:
             Classes.from_plain(plain["classes"]),
             plain["scaling"],
             plain.get("limits"),
+            [Exposure(*each) for each in plain.get("exposure") or ()] or None,
+            plain.get("fills_gaps", False),
+            plain.get("held_back"),
         )
 
 
@@ -147,7 +158,7 @@ class TrainingSet:
     samples: Samples | MaskedImages
     reading: Reading
     summary: str
-    validation: Samples | None = None
+    validation: Any = None  # a classifier's samples, or what a segmenter holds back
 
 # %% ../../nbs/inputs/01_samples.ipynb #411b8916
 def percent(share: float) -> str:

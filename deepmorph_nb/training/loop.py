@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['CHECKPOINT_FORMAT', 'Epoch', 'Validation', 'CHECKPOINT_SECONDS', 'new_optimizer', 'set_rates', 'in_epoch', 'Progress',
-           'save_checkpoint', 'resume', 'keep_freed_memory', 'train']
+           'save_checkpoint', 'stored_identity', 'resume', 'keep_freed_memory', 'train']
 
 # %% ../../nbs/training/03_loop.ipynb #0b3b3d3a
 import math
@@ -119,6 +119,11 @@ def _read_checkpoint(path: Path) -> dict[str, Any]:
     except Exception:  # torch raises many types for a damaged file
         pass
     raise ValueError(f"{path} is damaged, or is no checkpoint. Name another file, or move it away to start again.")
+
+
+def stored_identity(path: Path) -> str:
+    """The digest of the data and settings behind a checkpoint, or nothing if there is no such file."""
+    return _read_checkpoint(path)["progress"].get("identity", "") if path.exists() else ""
 
 
 def resume(path: Path | None, model: nn.Module, optimizer: torch.optim.Optimizer, identity: str = "") -> Progress:

@@ -17,7 +17,8 @@ from torch import Tensor, nn
 from ..checks import check_count
 from ..files.raster import Grid, Window, sides
 from ..inputs.components import Components, has_data, padded_tile
-from ..inputs.samples import Samples, Windows, standardised
+from ..inputs.samples import Reading, Samples, Windows
+from ..inputs.views import view, view_margin
 from ..networks.dense_profile import DenseProfileNet
 from ..networks.forest import ProfileForest
 from ..progress import progress_bar
@@ -78,20 +79,22 @@ def window_scorer(model: nn.Module, cube: Any, components: Components, size: int
     return scores
 
 # %% ../../nbs/training/08_prediction.ipynb #cc60bdaa
-def dense_scorer(
-    model: Any, cube: Any, mean: np.ndarray, scale: np.ndarray, device: torch.device, limits: Any = None
-) -> Scorer:
-    """The scorer of an image-to-image network. Each band is clipped to its `limits`, so a hot pixel stays local."""
+def _widened(tile: Window, margin: int) -> Window:
+    rows, columns = (slice(max(0, part.start - margin), part.stop + margin) for part in tile)
+    return rows, columns
+
+
+def dense_scorer(model: Any, cube: Any, reading: Reading, device: torch.device) -> Scorer:
+    """The scorer of an image-to-image network."""
     model.to(device).eval()
     keep_freed_memory()
 
     def scores(tile: Window, present: np.ndarray) -> Tensor:
-        rows, columns = (slice(max(0, part.start - model.margin), part.stop + model.margin) for part in tile)
-        values = cube[rows, columns]
-        if limits:
-            values = np.where(np.isfinite(values), np.clip(values, *np.array(limits, np.float32)), np.float32("nan"))
+        (rows, columns), read = _widened(tile, model.margin), _widened(tile, model.margin + view_margin(reading))
+        needed = (slice(part.start - all.start, part.stop - all.start) for part, all in zip((rows, columns), read))
+        x = view(cube[read].transpose(2, 0, 1), reading)[None, :, *needed]
         with torch.no_grad():
-            around = model(standardised(values.transpose(2, 0, 1), mean, scale)[None].to(device))[0].cpu()
+            around = model(x.contiguous().to(device))[0].cpu()
         inside = around[:, tile[0].start - rows.start :, tile[1].start - columns.start :]
         inside = inside[:, : len(present), : present.shape[1]].flatten(1)
         return (inside if present.all() else inside[:, torch.from_numpy(present.ravel())]).T

@@ -11,7 +11,7 @@ __all__ = ['RECIPES', 'WINDOWS', 'SEGMENTATION', 'MULTISCALE', 'Schedule', 'Reci
 import json
 import math
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, fields, replace
+from dataclasses import asdict, dataclass, field, fields, replace
 from types import UnionType
 from typing import Any, Self, get_args, get_origin
 
@@ -41,6 +41,7 @@ class Schedule:
         check_count("epochs", self.epochs)
         check_count("batch_size", self.batch_size)
         check_choice("optimizer", self.optimizer, ("sgd", "adamw"))
+        check_choice("symmetries", getattr(self, "symmetries", 0), range(8))
         for name in ("crop", "footprint_share", "norm_share", "full_rate_share"):
             if not 0 < getattr(self, name, 1) <= 1:
                 raise ValueError(f"{name} must be above 0 and at most 1, got {getattr(self, name)}.")
@@ -78,7 +79,6 @@ class Recipe(Schedule):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_choice("symmetries", self.symmetries, range(8))
         if not 0 <= self.shift <= 0.5:
             raise ValueError(f"shift is a share of the side, from 0 to 0.5, got {self.shift}.")
         if self.crop < 1 and self.design.head not in ("pooled", "profile"):
@@ -184,6 +184,10 @@ class SegmentationRecipe(Schedule):
     held_share: float = 0.1  # of the labels, in that case
     max_seconds: float | None = None
     design: DenseDesign = DenseDesign()
+    choose: bool = field(default=False, repr=False)  # whether the labels decide on the view and on the changes
+    local: bool = field(default=False, repr=False)  # whether the network sees local contrast, and not the levels
+    symmetries: int = field(default=7, repr=False)  # as for a classifier
+    gamma: float = field(default=0.0, repr=False)  # with `local`, gamma changes by a factor of up to exp(gamma)
 
 
 SEGMENTATION = SegmentationRecipe(name="dense", epochs=45, batch_size=4, turns=0.25).changed(

@@ -20,7 +20,7 @@ from ..inputs.samples import MaskedImages
 from ..networks.registry import may_draw, seeded
 from . import devices
 from .crops import SEARCH_SIDE, Anchors, batches, class_anchors, find_mistakes, lightings
-from .holdout import held_back_score, hold_back
+from .holdout import HeldBack, class_counts, held_back_score
 from .loop import Progress, set_rates, train
 from .pace import Pace
 from .recipes import SegmentationRecipe
@@ -77,16 +77,17 @@ def fit_segmenter(
     title: str = "Training",
     identity: str = "",
     is_warm: bool = False,
+    held: HeldBack | None = None,
 ) -> Progress:
     """Trains `model` in place, resuming from `checkpoint` if that file exists."""
     bias = model.get_parameter("head.bias").detach()
-    counts = np.sum([np.bincount(mask.ravel() + 1, minlength=len(bias) + 1)[1:] for mask in data.masks], 0)
+    counts = class_counts(data.masks, len(bias))
     if not is_warm:
         bias.copy_(torch.from_numpy(counts / counts.max()).log().clamp(min=-4))
     is_rare = np.arange(len(bias)) != counts.argmax()
     recipe, rare = for_labels(recipe, len(data), counts.sum()), torch.from_numpy(is_rare).to(device)
     pace, validate = Pace(recipe.epochs, max_seconds=recipe.max_seconds, timed=True), None
-    if recipe.patience and (held := hold_back(data, counts, recipe.held_share, np.random.default_rng(seed))):
+    if held:
         data, pace.patience, pace.noise = held.rest, recipe.patience, 15 / held.squares**0.5
         validate = partial(_shared_score, model, held.windows, rare)
     anchors, lights = class_anchors(data, len(bias)), lightings(data, len(bias))

@@ -8,8 +8,11 @@ from contextlib import contextmanager
 import numpy as np
 import pytest
 import torch
+from scipy import ndimage
 
 import deepmorph_nb as dm
+from deepmorph_nb.estimators import segmenter
+from deepmorph_nb.training.holdout import hold_back
 
 TRUTH = np.kron([[1, 2], [3, 1]], np.ones((8, 8), int))
 SCENE = np.random.default_rng(0).random((4, 6))[TRUTH] + np.random.default_rng(1).normal(0, 0.03, (16, 16, 6))
@@ -85,3 +88,68 @@ def test_hot_pixels_and_noise_in_an_empty_band_stay_local(tmp_path):
     dm.Segmenter(epochs=1).fit(image, mask).save(tmp_path / "model.safetensors")
     image[..., 1], image[20, 30, 0] = rng.normal(0, 3, mask.shape), 65535
     assert (dm.load(tmp_path / "model.safetensors").predict(image) != mask).sum() < 25
+
+
+def field(rng, sigma, side=96):
+    values = ndimage.gaussian_filter(rng.normal(size=(side, side)), sigma)
+    return values / values.std()
+
+
+def iou(found, mask):
+    return (found & mask).sum() / (found | mask).sum()
+
+
+def fitted(pairs, steps=150, **arguments):
+    return dm.Segmenter(epochs=1, settings={"steps": steps, "side": 40}, **arguments).fit(*map(list, zip(*pairs)))
+
+
+def scratched(seed):
+    rng = np.random.default_rng(seed)
+    mask = np.abs(field(rng, 10)) < 0.09
+    return (140 + 4 * field(rng, 15) + 6 * field(rng, 0.6) - 55 * mask).astype(np.uint8), mask
+
+
+def test_other_light_and_a_gap_cost_little_and_tiles_still_agree(tmp_path):
+    fitted(map(scratched, range(3))).save(tmp_path / "model.safetensors")
+    model, (image, mask) = dm.load(tmp_path / "model.safetensors"), scratched(9)
+    for light in (lambda x: x, lambda x: x / 2, np.sqrt, np.square):
+        assert iou(model.predict((255 * light(image / 255)).astype(np.uint8)), mask) > 0.85
+    gap = np.pad(np.ones((20, 30), bool), ((30, 46), (40, 26)))
+    assert (model.predict(np.where(gap, np.nan, image)) != model.predict(image))[~gap].sum() < 15
+    wide, margin = np.hstack([scratched(seed)[0] for seed in range(4)]), model.margin_
+    whole = model.predict_proba(wide)
+    np.testing.assert_allclose(model.predict_proba(wide, tile=70), whole, atol=1e-4)
+    np.testing.assert_allclose(model.predict_proba(wide[:, 37:])[:, margin:], whole[:, 37 + margin :], atol=1e-4)
+
+
+def test_a_class_that_only_its_level_tells_is_learned_and_a_gap_in_it_stays_local():
+    rng = np.random.default_rng(0)
+    masks = [field(rng, 14) > 0 for _ in range(3)]
+    model = fitted([(90 * (1 + mask) * (1 + 0.04 * field(rng, 0.6)), mask) for mask in masks], steps=80)
+    for is_bright in (False, True):
+        image = 90 * (1 + is_bright) * (1 + 0.04 * field(rng, 0.6))
+        image[30:70, 20:50] = np.nan
+        assert (model.predict(image) == is_bright)[np.isfinite(image)].all()
+
+
+def test_left_is_told_from_right(caplog):
+    def pair(seed):
+        rng = np.random.default_rng(seed)
+        squares = ndimage.maximum_filter(rng.random((96, 96)) < 0.002, 9)
+        return 100 + 60 * squares + rng.normal(0, 4, squares.shape), squares & ~ndimage.shift(squares, (0, 3), order=0)
+
+    with caplog.at_level("INFO", "deepmorph_nb"):
+        model, (image, mask) = fitted(map(pair, range(3)), steps=200), pair(9)
+    assert "up-down flips" in caplog.text and iou(model.predict(image), mask) > 0.8
+
+
+def test_a_warm_start_is_never_scored_on_pixels_that_it_trained_on(tmp_path, monkeypatch):
+    held = []
+    monkeypatch.setattr(segmenter, "hold_back", lambda *given: held.append(hold_back(*given)) or held[-1])
+    images, masks = map(list, zip(*map(scratched, range(3))))
+    dm.Segmenter(settings={"steps": 1}, warm_start=True).fit(images[:2], masks[:2]).save(tmp_path / "model")
+    model = dm.load(tmp_path / "model").set_params(seed=1).fit(images[::-1], masks[::-1])
+    before, after = ([mask < 0 for mask in each.rest.masks] for each in held)
+    assert np.array_equal(before, after[:0:-1]) and before[0].any() and after[0].any()
+    model.set_params(epochs=1).fit(images, masks).set_params(epochs=None).fit(images, masks)
+    assert "validation" not in model.history_[-1]
