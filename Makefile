@@ -51,7 +51,7 @@ paper: $(READY)
 		--device '$(DEVICE)' --skip '$(SKIP)' --out-dir '$(PAPER_DIR)' $(PARAMETERS)
 
 gpu-check: $(READY)
-	@$(BIN)/python -c 'from deepmorph_nb.experiments.gpu_check import main; main("$(DEVICE)")'
+	@$(BIN)/python -m deepmorph_nb.experiments.gpu_check --device '$(DEVICE)'
 
 $(READY): settings.ini constraints.txt
 	$(PYTHON) -m venv .venv

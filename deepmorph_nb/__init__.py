@@ -7,7 +7,9 @@ __all__ = []
 
 # %% ../nbs/package/01_public_api.ipynb #106593bb
 import ast
+import re
 from importlib import import_module, metadata, resources
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from .layers.morph_layer import MorphLayer as MorphLayer
@@ -69,7 +71,9 @@ globals()["__all__"] = list(_HOMES)
 
 def __getattr__(name: str) -> Any:
     if name == "__version__":
-        return metadata.version("deepmorph_nb")
+        project = Path(__file__).parents[1] / "settings.ini"  # beside a tree that need not be installed
+        found = project.exists() and re.search(r"(?ms)= deepmorph_nb$.*?^version = (\S+)", project.read_text("utf-8"))
+        return found[1] if found else metadata.version("deepmorph_nb")
     if name not in _HOMES:
         raise AttributeError(f"module 'deepmorph_nb' has no attribute {name!r}")
     return getattr(import_module(_HOMES[name], "deepmorph_nb"), name)

@@ -14,12 +14,10 @@ import zipfile
 from collections.abc import Sequence
 from pathlib import Path
 
-import pooch
-import requests
-import tenacity
 from filelock import FileLock
 
 from ..checks import atomic_path
+from ..deferred import pooch, requests, tenacity
 from ..files.scenes import check_is_data
 from ..progress import progress_bar
 
@@ -55,13 +53,16 @@ def _reason(error: OSError) -> str:
     return str(error) if len(str(error)) < 120 else type(error).__name__
 
 
-@tenacity.retry(
-    retry=tenacity.retry_if_exception(_may_pass),
-    stop=tenacity.stop_after_attempt(ATTEMPTS),
-    wait=lambda state: PAUSE * 2 ** (state.attempt_number - 1),
-    reraise=True,
-)
 def _download(url: str, checksum: str, path: Path) -> None:
+    tenacity.Retrying(
+        retry=tenacity.retry_if_exception(_may_pass),
+        stop=tenacity.stop_after_attempt(ATTEMPTS),
+        wait=lambda state: PAUSE * 2 ** (state.attempt_number - 1),
+        reraise=True,
+    )(_attempt, url, checksum, path)
+
+
+def _attempt(url: str, checksum: str, path: Path) -> None:
     with (
         atomic_path(path) as partial,
         progress_bar(None, path.name, total=1, unit="B", unit_scale=True) as bar,
@@ -83,9 +84,10 @@ def fetch(name: str, folder: Path, sources: Sequence[tuple[str, str]]) -> Path:
         return path
     failures = []
     for address, checksum in sources:
+        if os.environ.get("DEEPMORPH_OFFLINE") == "1":
+            failures.append(f"  {address}/{name} (downloads are turned off)")
+            continue
         try:
-            if os.environ.get("DEEPMORPH_OFFLINE") == "1":
-                raise OSError("downloads are turned off")
             _download(f"{address}/{name}", checksum, path)
             return path
         except OSError as error:

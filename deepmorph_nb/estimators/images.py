@@ -99,7 +99,7 @@ class ImageClassifier(ClassifierMixin, Estimator):
         check_is_fitted(self)
         images, device, scores = as_images(images, self._reading.channels), choose_device(self.device), []
         for start in progress_bar(range(0, len(images), 128), "Predicting", delay=2):
-            scores += list(outputs(self.network_.to(device), self._samples(images[start : start + 128], start), device))
+            scores.append(outputs(self.network_.to(device), self._samples(images[start : start + 128], start), device))
         return torch.cat(scores).softmax(1).numpy()
 
     def predict(self, images: Any) -> np.ndarray:

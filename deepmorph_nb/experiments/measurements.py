@@ -72,7 +72,7 @@ class Work:
     bytes: int = 0
     waits: int = 0
 
-    def add(self, *touched: Any) -> None:
+    def add(self, *touched: Any, warps: int = 0) -> None:
         """Counts one launch over the tensors among `touched`."""
         self.launches += 1
         self.bytes += sum(each.nbytes for each in tree_leaves(touched) if isinstance(each, Tensor))
@@ -106,7 +106,7 @@ class _Waits(TorchFunctionMode):
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = function(*args, **kwargs or {})
         makes = function in (torch.tensor, torch.as_tensor, Tensor.new_tensor) and not isinstance(args[-1], Tensor)
-        moves = function is Tensor.to and not args[0].is_meta
+        moves = function is Tensor.to and not args[0].is_meta and not (kwargs or {}).get("non_blocking")
         self.work.waits += (makes or moves) and result.is_meta
         return result
 

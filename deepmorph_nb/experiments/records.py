@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+import deepmorph_nb
 from ..checks import atomic_path
 from ..training.scores import kappa
 from ..upgrade import upgrade_record
@@ -25,8 +26,8 @@ Record = dict[str, Any]
 
 def package_versions(*more: str) -> dict[str, str]:
     """The versions that can change a result."""
-    packages = ("deepmorph_nb", "torch", "numba", "numpy", "scikit-learn", *more)
-    return {"python": platform.python_version()} | {name: version(name) for name in packages}
+    others = {name: version(name) for name in ("torch", "numba", "numpy", "scikit-learn", *more)}
+    return {"python": platform.python_version(), "deepmorph_nb": deepmorph_nb.__version__} | others
 
 
 def write_record(path: Path, record: Record) -> None:

@@ -37,7 +37,7 @@ from ..inputs.samples import Reading
 from ..networks.architectures import count_parameters
 from ..networks.own import layout_signature, traced_signature
 from ..training import devices
-from ..training.loop import Progress
+from ..training.loop import DEADLINE, Progress, TimeIsUp
 from ..training.recipes import Recipe, SegmentationRecipe
 from ..training.scores import accuracy_scores, confusion, segmentation_scores
 from ..upgrade import settings_to_hash
@@ -219,6 +219,8 @@ def _finish(run: Run, folder: Path, device: torch.device, wait: bool) -> None:
     lock = FileLock(folder / "run.lock", timeout=-1 if wait else 0) if devices.rank() == 0 else nullcontext()
     with suppress(Timeout), lock:
         if not devices.from_first_process((folder / "result.json").exists()):
+            if time.time() >= DEADLINE.get():
+                raise TimeIsUp(f"{run.name} was not begun.")
             _train(run, folder, device)
 
 # %% ../../nbs/experiments/02_runs.ipynb #f19e0987

@@ -17,10 +17,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import shapely
 from PIL import Image
-from rasterio import Affine, features
 
+from ..deferred import rasterio, shapely
 from .offline import quietly
 from .raster import Mark
 from .scenes import check_is_data, is_path
@@ -47,7 +46,9 @@ def _polygon(points: Any) -> Any:
 def _outline(mask: np.ndarray, left: int, top: int) -> Any:
     """The polygons that hold just the pixels of `mask`."""
     with quietly():
-        parts = list(features.shapes(mask.astype(np.uint8), mask, transform=Affine.translation(left, top)))
+        parts = list(
+            rasterio.features.shapes(mask.astype(np.uint8), mask, transform=rasterio.Affine.translation(left, top))
+        )
     return shapely.MultiPolygon([shapely.geometry.shape(part) for part, _ in parts])
 
 

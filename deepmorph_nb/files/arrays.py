@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 from PIL import Image
-from rasterio import CRS, Affine
 
+from ..deferred import rasterio
 from .containers import BAND_AXIS, band_from_attributes
 from .envi import header_bands, header_grid
 from .gdal import from_dataset
@@ -40,7 +40,9 @@ def _xarray_grid(array: Any) -> Grid:
     even = np.allclose(np.diff(y), dy, rtol=0.01) and np.allclose(np.diff(x), dx, rtol=0.01)
     if not even or (crs is None and dx == dy == 1) or (isinstance(crs, str) and crs.startswith("http")):
         return Grid(shape)
-    return Grid(shape, Affine(dx, 0, x[0] - dx / 2, 0, dy, y[0] - dy / 2), crs and CRS.from_user_input(crs))
+    return Grid(
+        shape, rasterio.Affine(dx, 0, x[0] - dx / 2, 0, dy, y[0] - dy / 2), crs and rasterio.CRS.from_user_input(crs)
+    )
 
 
 def _xarray_bands(array: Any) -> list[Band]:

@@ -10,18 +10,16 @@ from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from typing import Any
 
-import geopandas
 import numpy as np
-import shapely
-from rasterio import CRS, Affine, features
 
+from ..deferred import geopandas, rasterio, shapely
 from .offline import quietly
 from .raster import UNMARKED, Grid, Mark, Window, sides
 from .vectors import PIXELS, Shapes
 
 # %% ../../nbs/files/13_burning.ipynb #34969ebc
 @lru_cache(8)
-def _index(shapes: Shapes, crs: str | None, is_placed: bool) -> tuple[shapely.STRtree, bool]:
+def _index(shapes: Shapes, crs: str | None, is_placed: bool) -> tuple[Any, bool]:
     """The geometries in the system `crs`, and whether they are in pixels instead."""
     series = geopandas.GeoSeries(list(shapes.geometries))
     corners = shapely.get_coordinates(series.to_numpy())
@@ -31,7 +29,7 @@ def _index(shapes: Shapes, crs: str | None, is_placed: bool) -> tuple[shapely.ST
     if shapes.crs == PIXELS or (is_drawing and not is_placed):
         return shapely.STRtree(series.to_numpy()), True
     if crs and shapes.crs and not (shapes.crs_is_assumed and (np.abs(corners) > (360, 90)).any()):
-        series = series.set_crs(CRS.from_user_input(shapes.crs).to_wkt()).to_crs(crs)
+        series = series.set_crs(rasterio.CRS.from_user_input(shapes.crs).to_wkt()).to_crs(crs)
     return shapely.STRtree(series.where(np.isfinite(series.bounds).all(axis=1), None).to_numpy()), False
 
 
@@ -43,7 +41,7 @@ def _on_scene(shapes: Shapes, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
             f"{shapes.name} lies on the ground, but the scene has no map grid to place it on. Give the scene as a "
             "georeferenced file (gdalwarp makes one from control points), or the labels as a CSV with row and col."
         )
-    place: Any = Affine.identity() if in_pixels else grid.transform
+    place: Any = rasterio.Affine.identity() if in_pixels else grid.transform
     frame = shapely.transform(shapely.box(0, 0, *grid.shape[::-1]), lambda xy: np.transpose(place @ tuple(xy.T)))
     found = np.sort(tree.query(frame))
     if not len(found) and not shapes.is_shared and shapely.get_num_coordinates(shapes.geometries).any():
@@ -107,5 +105,7 @@ class Burner:
                 codes = np.full(sides((rows, columns)), int(bool(frames)), np.int32)
                 if pairs := [*frames, *zip(self.tree.geometries[near], self.codes[near].tolist())]:
                     with quietly():
-                        features.rasterize(pairs, out=codes, transform=Affine.translation(columns.start, rows.start))
+                        rasterio.features.rasterize(
+                            pairs, out=codes, transform=rasterio.Affine.translation(columns.start, rows.start)
+                        )
                 yield (rows, columns), codes.astype(np.min_scalar_type(len(self.listed))), self.listed

@@ -17,11 +17,8 @@ from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
-import rasterio
-import rasterio.shutil
-from rasterio.enums import MaskFlags
-from rasterio.windows import Window as GdalWindow
 
+from ..deferred import rasterio
 from .containers import choose
 from .offline import gdal_settings, open_vetted, vet
 from .raster import Band, Grid, Legend, Raster, Window, from_slices, nanometres, sides, with_alpha
@@ -88,12 +85,18 @@ def _legend(dataset: Any) -> Legend:
 # %% ../../nbs/files/04_gdal.ipynb #7df6566e
 def _with_masks(raster: Raster, dataset: Any) -> Raster:
     flags = [set(each) for each in dataset.mask_flag_enums]
-    if any(not each or (MaskFlags.per_dataset in each and MaskFlags.alpha not in each) for each in flags):
-        indexes = [1] if MaskFlags.per_dataset in flags[0] else dataset.indexes
+    if any(
+        not each or (rasterio.enums.MaskFlags.per_dataset in each and rasterio.enums.MaskFlags.alpha not in each)
+        for each in flags
+    ):
+        indexes = [1] if rasterio.enums.MaskFlags.per_dataset in flags[0] else dataset.indexes
 
         def masked(window: Window) -> np.ndarray:
             with gdal_settings():
-                return dataset.read_masks(indexes, window=GdalWindow.from_slices(*window)).transpose(1, 2, 0) == 0
+                return (
+                    dataset.read_masks(indexes, window=rasterio.windows.Window.from_slices(*window)).transpose(1, 2, 0)
+                    == 0
+                )
 
         raster = replace(raster, masked=masked)
     if dataset.count == 1 or dataset.colorinterp[-1].name != "alpha":
@@ -136,7 +139,7 @@ def from_dataset(name: object, dataset: Any, want_bands: bool = True) -> Raster:
 
     def cut(window: Window) -> np.ndarray:
         with gdal_settings():
-            place = GdalWindow.from_slices(*window)
+            place = rasterio.windows.Window.from_slices(*window)
             mixed = len(set(dataset.dtypes)) > 1
             planes = (
                 np.stack([dataset.read(i, window=place) for i in dataset.indexes])

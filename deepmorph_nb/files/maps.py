@@ -16,11 +16,10 @@ from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
-import rasterio
 from PIL import Image, PngImagePlugin
-from rasterio.windows import Window as GdalWindow
 
 from ..checks import atomic_path
+from ..deferred import rasterio
 from .classes import free_value
 from .gdal import grid_of
 from .labels import own_classes
@@ -45,7 +44,9 @@ def _is_sealed(path: Path) -> bool:
         with open_vetted(path.absolute()) as dataset:
             if dataset.count == 1 and (seal := dataset.tags().get(_SEAL)):
                 fill, windows = int(dataset.nodata or 0), grid_of(dataset).windows(2048)
-                parts = ((window, dataset.read(1, window=GdalWindow.from_slices(*window))) for window in windows)
+                parts = (
+                    (window, dataset.read(1, window=rasterio.windows.Window.from_slices(*window))) for window in windows
+                )
                 return seal == str(sum(_checksum(*part, fill) for part in parts) % 2**64)
     return False
 
@@ -110,26 +111,26 @@ def _fill_tiff(path: Path, blocks: Blocks, scene: Raster, values: np.ndarray, le
         out.update_tags(1, **{f"CLASS_{value}": name for value, name in legend.names.items()})
         checksum, shown, full = 0, 0, []
         for window, indices in blocks:
-            out.write(values[indices].astype(dtype), 1, window=GdalWindow.from_slices(*window))
+            out.write(values[indices].astype(dtype), 1, window=rasterio.windows.Window.from_slices(*window))
             checksum, shown = (
                 checksum + _checksum(window, values[indices], fill),
                 shown + int(np.sum(indices >= 0)),
             )
             if is_class and (indices < 0).any():
-                out.write_mask(indices >= 0, window=GdalWindow.from_slices(*window))
+                out.write_mask(indices >= 0, window=rasterio.windows.Window.from_slices(*window))
             else:
                 full.append(window)
         has_mask = is_class and shown < np.prod(grid.shape)
         if has_mask:
             for window, is_shown in [(each, True) for each in full] or [] if shown else [(np.s_[0:1, 0:1], False)]:
-                out.write_mask(np.full(sides(window), is_shown), window=GdalWindow.from_slices(*window))
+                out.write_mask(np.full(sides(window), is_shown), window=rasterio.windows.Window.from_slices(*window))
         out.update_tags(**{_SEAL: checksum % 2**64})
     return shown if has_mask else int(np.prod(grid.shape)) if is_class else -1
 
 
 def _is_whole(path: Path, scene: Raster, legend: Legend, shown: int) -> bool:
     with open_vetted(path) as dataset:
-        windows = (GdalWindow.from_slices(*window) for window in scene.grid.windows(2048))
+        windows = (rasterio.windows.Window.from_slices(*window) for window in scene.grid.windows(2048))
         has_mask = shown < 0 or shown == sum(np.count_nonzero(dataset.read_masks(1, window=each)) for each in windows)
         has_names = sum(key.startswith("CLASS_") for key in dataset.tags(1)) == sum(map(bool, legend.names.values()))
         return has_mask and has_names and bool(grid_of(dataset).crs) >= bool(scene.grid.crs) and _is_sealed(path)

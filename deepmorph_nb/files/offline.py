@@ -16,12 +16,12 @@ from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
-import rasterio
 from PIL import Image
-from rasterio.io import DatasetReader
+
+from ..deferred import rasterio
 
 # %% ../../nbs/files/03_offline.ipynb #36c278f9
-def gdal_settings(**more: Any) -> rasterio.Env:
+def gdal_settings(**more: Any) -> Any:
     """The context in which we call GDAL."""
     return rasterio.Env(
         GDAL_VRT_ENABLE_PYTHON="NO",
@@ -40,7 +40,8 @@ _FILTERS = threading.RLock()
 @contextmanager
 def quietly() -> Iterator[None]:
     """Silences those two warnings."""
-    with _FILTERS, warnings.catch_warnings(action="ignore", category=rasterio.errors.NotGeoreferencedWarning):
+    with _FILTERS, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Dataset has no geotransform|The given matrix is equal to Affine.identity")
         warnings.simplefilter("ignore", Image.DecompressionBombWarning)
         yield
 
@@ -57,7 +58,7 @@ def _local_drivers() -> list[str]:
 def open_vetted(name: str | Path, without: tuple[str, ...] = (), **settings: Any) -> Any:
     """Opens a file that `vet` has passed, or one of its subdatasets, `without` some drivers."""
     with gdal_settings(**settings), quietly():
-        return DatasetReader(str(name), driver=[each for each in _local_drivers() if each not in without])
+        return rasterio.io.DatasetReader(str(name), driver=[each for each in _local_drivers() if each not in without])
 
 # %% ../../nbs/files/03_offline.ipynb #97b4472b
 class UnsafeFile(ValueError):

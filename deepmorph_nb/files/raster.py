@@ -16,8 +16,8 @@ from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
-from rasterio import Affine, warp
-from rasterio._err import CPLE_BaseError
+
+from ..deferred import rasterio
 
 # %% ../../nbs/files/01_raster.ipynb #c92de0fe
 Colour = tuple[int, ...]
@@ -84,7 +84,7 @@ class Grid:
     """Where (H, W) pixels lie: by an affine `transform`, by control points, or nowhere."""
 
     shape: tuple[int, int]
-    transform: Affine | None = None
+    transform: Any = None
     crs: Any = None
     gcps: Sequence[Any] = ()
     rpcs: Any = None
@@ -293,8 +293,8 @@ def footprint_in(source: Grid, window: Window, target: Grid) -> tuple[np.ndarray
     x, y = source.transform @ (columns.ravel(), rows.ravel())
     if source.crs and target.crs and source.crs != target.crs:
         try:
-            x, y = map(np.array, warp.transform(source.crs, target.crs, x, y))
-        except CPLE_BaseError:  # the place has no coordinates in the other system
+            x, y = map(np.array, rasterio.warp.transform(source.crs, target.crs, x, y))
+        except rasterio._err.CPLE_BaseError:  # the place has no coordinates in the other system
             return np.full(2, np.inf), np.full(2, -np.inf)
     places = np.array((~target.transform @ (x, y))[::-1])
     return places.min(1), places.max(1)
@@ -325,11 +325,11 @@ def _warped(raster: Raster, grid: Grid, window: Window) -> tuple[np.ndarray, np.
         ]
         return np.concatenate([half[0] for half in halves]), np.concatenate([half[1] for half in halves])
     crs, numbers = grid.crs or raster.grid.crs or "EPSG:3857", np.zeros(shape[:2], np.int32)
-    warp.reproject(
+    rasterio.warp.reproject(
         np.arange(1, math.prod(sides(under)) + 1, dtype=np.int32).reshape(sides(under)),
         numbers,
-        src_transform=raster.grid.transform @ Affine.translation(under[1].start, under[0].start),
-        dst_transform=grid.transform @ Affine.translation(columns.start, rows.start),
+        src_transform=raster.grid.transform @ rasterio.Affine.translation(under[1].start, under[0].start),
+        dst_transform=grid.transform @ rasterio.Affine.translation(columns.start, rows.start),
         src_crs=raster.grid.crs or crs,
         dst_crs=crs,
     )

@@ -17,8 +17,8 @@ from typing import Any
 
 import h5py
 import numpy as np
-from rasterio.errors import RasterioIOError
 
+from ..deferred import rasterio
 from . import containers
 from .arrays import from_object
 from .envi import data_beside, envi, header_bands, header_beside, header_fields
@@ -146,7 +146,7 @@ def _describes_itself(data: Path) -> bool:
     vet(data)
     try:
         open_vetted(data.absolute(), without=_RAW_DRIVERS).close()
-    except RasterioIOError as error:
+    except rasterio.errors.RasterioIOError as error:
         return "not recognized as" not in str(error)
     return True
 

@@ -10,6 +10,7 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 from xml.etree import ElementTree
@@ -19,7 +20,7 @@ import tifffile
 
 from .gdal import from_dataset
 from .offline import open_vetted, vet
-from .pictures import turned_raster
+from .pictures import picture, turned_raster
 from .raster import Raster, Window, from_slices, in_colour, joined, sides
 
 # %% ../../nbs/files/05_tiff.ipynb #a7ca1f66
@@ -56,7 +57,12 @@ def _page(path: Path, tiff: tifffile.TiffFile, page: Any, want_bands: bool) -> C
     )
     is_boolean, turn = page.dtype == bool, page.keyframe.tags.valueof("Orientation", 1)
 
+    is_photograph = len(tiff.pages) == 1 and page.dtype == np.uint8 and page.photometric == tifffile.PHOTOMETRIC.RGB
+    is_photograph &= page.samplesperpixel == 3 and not (page.is_geotiff or {42112, 42113} & set(page.tags.keys()))
+
     def opened() -> Raster:
+        if is_photograph and not find_spec("rasterio"):  # UC Merced's files, on a machine without GDAL
+            return picture(path, want_bands)
         raster = replace(from_dataset(path, open_vetted(address), want_bands), files=[path])
         if as_stored:
             dtype, stored = np.dtype(bool) if is_boolean else raster.dtype, raster.fetch

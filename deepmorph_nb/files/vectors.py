@@ -20,13 +20,11 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
-import geopandas
 import numpy as np
 import pandas as pd
-import shapely
-from rasterio import CRS
 
 from ..checks import check_choice, read_text
+from ..deferred import geopandas, rasterio, shapely
 from .raster import UNCLASSED, Mark
 from .scenes import check_is_data
 
@@ -71,13 +69,13 @@ def _geometry(path: Path, number: int, given: Any) -> Any:
     return found
 
 
-def _system(path: Path, given: Any) -> CRS:
+def _system(path: Path, given: Any) -> Any:
     named = json.dumps(given or "CRS84")
     if code := re.search(r"(EPSG|ESRI|IAU_2015|IGNF)\W+(?:[\d.]+[:/]|properties\W+code\W+)?(\w{4,})", named, re.I):
-        return CRS.from_authority(code[1].upper(), code[2])
+        return rasterio.CRS.from_authority(code[1].upper(), code[2])
     if "CRS84" not in named:
         raise ValueError(f"{path} gives its coordinate system as {named}. Export it with an EPSG code.")
-    return CRS.from_epsg(4326)
+    return rasterio.CRS.from_epsg(4326)
 
 
 def from_geojson(path: Path, document: Any) -> Shapes:
@@ -143,7 +141,7 @@ def from_csv(path: Path) -> Shapes:
 def from_frame(name: str, frame: Any) -> Shapes:
     """The rows of a GeoDataFrame."""
     table = pd.DataFrame(frame.drop(columns=frame.geometry.name)).reset_index(drop=True)
-    return Shapes(name, frame.geometry.to_numpy(), table, frame.crs and CRS.from_wkt(frame.crs.to_wkt()))
+    return Shapes(name, frame.geometry.to_numpy(), table, frame.crs and rasterio.CRS.from_wkt(frame.crs.to_wkt()))
 
 
 def from_gis_file(path: Path) -> Shapes | None:

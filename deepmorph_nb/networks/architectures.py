@@ -4,8 +4,8 @@
 
 # %% auto #0
 __all__ = ['DENSE_WIDTH', 'DEFAULT_DESIGN', 'Network', 'Design', 'with_arguments', 'count_parameters', 'FiveLayerNet',
-           'SumOfGroups', 'morphological_block', 'DeepMorphNet', 'convolutional_block', 'ConvNet', 'OneUnitNet',
-           'DeepMorphSynNet', 'ConvSynNet', 'LinearNet']
+           'SumOfGroups', 'morphological_block', 'DeepMorphNet', 'convolutional_block', 'ConvNet', 'GlobalMaximum',
+           'OneUnitNet', 'DeepMorphSynNet', 'ConvSynNet', 'LinearNet']
 
 # %% ../../nbs/paper/07_architectures.ipynb #5d9c42c0
 import math
@@ -243,13 +243,20 @@ class ConvNet(FiveLayerNet):
         return convolutional_block(channels, width, kernel, stride, self.design)
 
 # %% ../../nbs/paper/07_architectures.ipynb #87d61c8e
+class GlobalMaximum(nn.Module):
+    """As `nn.AdaptiveMaxPool2d(1)`, but with a gradient that repeats on a GPU too."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x.flatten(2).max(2).values
+
+
 class OneUnitNet(nn.Module):
     """One feature map, its global maximum, and a linear classifier."""
 
     def __init__(self, features: nn.Module, num_classes: int) -> None:
         super().__init__()
         self.features = features
-        self.head = nn.Sequential(nn.AdaptiveMaxPool2d(1), nn.Flatten(), nn.Linear(1, num_classes))
+        self.head = nn.Sequential(GlobalMaximum(), nn.Flatten(), nn.Linear(1, num_classes))
         for parameter in self.head.parameters():
             nn.init.zeros_(parameter)
 

@@ -23,6 +23,7 @@ from deepmorph_nb.networks.architectures import (
     with_arguments,
 )
 from .convolution import same_convolution
+from ..operators.dispatch import backend_for
 
 # %% ../../nbs/paper/08_baselines.ipynb #781387a2
 def classic_footprints(size: int) -> dict[str, Tensor]:
@@ -118,8 +119,8 @@ class MorphoNLayer(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         dilating, eroding = self.weight.tensor_split(2)
-        dilated = nonflat_dilation(x, dilating, self.stride)
-        return torch.cat([dilated, -nonflat_dilation(-x, eroding, self.stride)], 1)
+        dilated = nonflat_dilation(x, dilating, self.stride, backend_for(x))
+        return torch.cat([dilated, -nonflat_dilation(-x, eroding, self.stride, backend_for(x))], 1)
 
 
 @with_arguments
@@ -141,7 +142,7 @@ class NonFlatPooling(nn.Module):
         self.weight = nn.Parameter(torch.zeros(channels, 1, size, size))
 
     def forward(self, x: Tensor) -> Tensor:
-        return nonflat_dilation(x, self.weight, self.stride)
+        return nonflat_dilation(x, self.weight, self.stride, backend_for(x))
 
 
 @with_arguments

@@ -18,6 +18,7 @@ from ..kernels.cpu.fixed import filter_planes
 from ..kernels.guard import FIXED
 from ..kernels.portable import fixed as portable_fixed
 from ..kernels.portable.windows import by_rows
+from .dispatch import backend_for
 from .heights import height_extremum
 from .inputs import NAN_MESSAGE, as_footprint, limits, to_array
 from .registration import differentiable, in_forward_mode, in_transform, operator
@@ -64,7 +65,7 @@ def _filtered(image: Tensor, mask: np.ndarray, lowest: bool) -> Tensor:
         return image.clone()
     arguments = image, mask, lowest, limits(image)[lowest]
     return (
-        FIXED.forward(max(mask.shape), *arguments) if image.is_cuda else portable_fixed.extremum(*arguments)
+        FIXED.forward(mask.shape, *arguments) if image.is_cuda else portable_fixed.extremum(*arguments)
     ).contiguous()
 
 
@@ -126,9 +127,11 @@ def by_windows(image: Tensor, footprint: Tensor, lowest: bool, mirrored: bool) -
 def _with_heights(image: Tensor, footprint: Tensor, structure: Tensor, lowest: bool, mirrored: bool) -> Tensor:
     if 0 in image.shape:
         return image.clone()
-    heights = _odd(torch.where(footprint.to(image.device) != 0, structure, -torch.inf), mirrored, -torch.inf)
-    planes = image.reshape(-1, 1, *image.shape[-heights.ndim :])
-    return height_extremum(planes, heights[None], lowest, limits(image)[lowest]).reshape(image.shape)
+    heights = _odd(
+        torch.where(footprint.to(image.device, non_blocking=True) != 0, structure, -torch.inf), mirrored, -torch.inf
+    )
+    planes, name = image.reshape(-1, 1, *image.shape[-heights.ndim :]), "numba" if image.is_cpu else backend_for(image)
+    return height_extremum(planes, heights[None], lowest, limits(image)[lowest], name).reshape(image.shape)
 
 # %% ../../nbs/operators/03_extrema.ipynb #f7a01525
 def tensor_extremum(image: Tensor, footprint: Tensor, structure: Tensor | None, lowest: bool, mirrored: bool) -> Tensor:

@@ -33,8 +33,7 @@ from .stages import in_stages
 def threshold_scores(scores: Tensor, dims: int = 2) -> Tensor:
     """Masks of 0 and 1 from scores whose last `dims` axes are the window, with a straight-through gradient."""
     flat = scores.detach().flatten(-dims)
-    best = torch.arange(flat.shape[-1], device=flat.device) == flat.argmax(-1, keepdim=True)
-    return ((flat > 0) | best).view(scores.shape) + (scores - scores.detach())
+    return (flat.scatter(-1, flat.argmax(-1, keepdim=True), 1.0) > 0).view(scores.shape) + (scores - scores.detach())
 
 # %% ../../nbs/beyond/02_flips.ipynb #ad46fb25
 SCORE_LEAD = 0.1
@@ -60,8 +59,8 @@ def limit_scores(scores: Tensor) -> None:
         return
     values = scores.data  # so that a graph which holds the scores, for a penalty on them, stays valid
     best = values.amax(list(range(2, values.ndim)), keepdim=True)
-    values.copy_(
-        torch.where(values == best, values.clamp(min=-0.99 * SCORE_LIMIT), values).clamp(-SCORE_LIMIT, SCORE_LIMIT)
+    torch.where(values == best, best.clamp(min=-0.99 * SCORE_LIMIT), values, out=values).clamp_(
+        -SCORE_LIMIT, SCORE_LIMIT
     )
 
 # %% ../../nbs/beyond/02_flips.ipynb #d9621a07
@@ -82,8 +81,8 @@ def literal_flip_erosion(x: Tensor, masks: Tensor, reach: Reach) -> Tensor:
 @operator
 def _flip_erode(x: Tensor, masks: Tensor, padding: int, dilation: int, replicate: bool, name: str) -> Tensor:
     reach = Reach(padding, dilation, replicate)
-    if name == "triton" and x.ndim == 4:
-        return guard.FLIPS.forward(dilation * masks.shape[1], x, masks, reach)
+    if name == "triton":
+        return guard.FLIPS.forward([dilation * side for side in masks.shape[1:]], x, masks, reach)
     return (cpu_flips if on_numba(name, x) else portable_flips).erode(x, masks, reach)
 
 
@@ -92,8 +91,9 @@ def _flip_erode_backward(
     grad: Tensor, x: Tensor, masks: Tensor, padding: int, dilation: int, replicate: bool, name: str, for_masks: bool
 ) -> tuple[Tensor, Tensor]:
     reach = Reach(padding, dilation, replicate)
-    if name == "triton" and x.ndim == 4:
-        return guard.FLIPS.backward(dilation * masks.shape[1], grad, x, masks, reach, wanted=for_masks)
+    if name == "triton":
+        sides = [dilation * side for side in masks.shape[1:]]
+        return guard.FLIPS.backward(sides, grad, x, masks, reach, options=[for_masks])
     kernels = cpu_flips if on_numba(name, x) else portable_flips
     for_image, for_scores = kernels.erode_backward(grad, x, masks, reach, for_masks)
     return for_image, for_scores

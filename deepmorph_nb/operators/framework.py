@@ -20,8 +20,9 @@ def depthwise_convolution(y: Tensor, weight: Tensor, stride: int = 1, padding: i
         torch.autocast(y.device.type, enabled=False),
         torch.backends.cudnn.flags(enabled=False) if y.is_cuda else nullcontext(),
     ):
-        planes = F.conv2d(y.flatten(0, 1)[:, None], weight[:, None], stride=stride, padding=padding)
-    return planes.unflatten(0, y.shape[:2])
+        exact = torch.float64 if y.is_cuda else y.dtype  # the backward pass runs outside this block, perhaps in TF32
+        planes = F.conv2d(y.flatten(0, 1)[:, None].to(exact), weight[:, None].to(exact), stride=stride, padding=padding)
+    return planes.unflatten(0, y.shape[:2]).to(y.dtype)
 
 # %% ../../nbs/paper/03_framework.ipynb #d920b824
 def max_binarize(weight: Tensor) -> Tensor:

@@ -13,9 +13,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..kernels import guard
 from ..kernels.cpu import heights as cpu_heights
+from ..kernels.portable import windows as portable_windows
 from ..kernels.portable.flips import Reach
-from ..kernels.portable.windows import by_rows
 from .dispatch import backend_for, gradient_shapes, on_numba
 from .registration import differentiable, in_forward_mode, in_transform, operator
 from .stages import in_stages
@@ -29,33 +30,32 @@ def literal_extremum(x: Tensor, heights: Tensor, lowest: bool, outside: float) -
     return sign * torch.where(s > -torch.inf, sign * shifted - s, torch.inf).min(-1).values.flatten(1, 2)
 
 # %% ../../nbs/beyond/09_heights.ipynb #60b0eae7
-def _portable(x: Tensor, heights: Tensor, lowest: bool, outside: float) -> Tensor:
-    inside = (heights != -torch.inf)[:, None]
-    added = torch.where(inside, (-heights if lowest else heights)[:, None], 0)
-    return by_rows(x.unflatten(1, (heights.shape[0], -1)), inside, added, heights.ndim - 1, lowest, outside).flatten(
-        1, 2
-    )
+@operator
+def _height_extremum(x: Tensor, heights: Tensor, lowest: bool, outside: float, name: str) -> Tensor:
+    if name == "triton":
+        return guard.HEIGHTS.forward(heights.shape[1:], x, heights, lowest, outside).contiguous()
+    suits = on_numba(name, x) and not heights.isnan().any()
+    return (cpu_heights if suits else portable_windows).extremum(x, heights, lowest, outside).contiguous()
 
 
 @operator
-def _height_extremum(x: Tensor, heights: Tensor, lowest: bool, outside: float) -> Tensor:
-    suits = on_numba("numba", x) and not heights.isnan().any()
-    return (cpu_heights.extremum if suits else _portable)(x, heights, lowest, outside).contiguous()
-
-
-@operator
-def _height_backward(grad: Tensor, x: Tensor, heights: Tensor, lowest: bool, outside: float) -> tuple[Tensor, Tensor]:
+def _height_backward(
+    grad: Tensor, x: Tensor, heights: Tensor, lowest: bool, outside: float, name: str
+) -> tuple[Tensor, Tensor]:
     if not x.numel():
         return x.new_zeros(x.shape), heights.new_zeros(heights.shape)
+    if name == "triton":
+        return guard.HEIGHTS.backward(heights.shape[1:], grad, x, heights, lowest, outside)
     return cpu_heights.extremum_backward(grad, x, heights, lowest, outside)
 
 
 def _gradients(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
     inputs = ctx.saved_tensors
     if not torch.is_grad_enabled():
-        return *_height_backward(grad, *inputs, *ctx.settings), None, None
+        return *_height_backward(grad, *inputs, *ctx.settings), None, None, None
     x, heights = (each.view_as(each) if each.requires_grad else each.detach().requires_grad_() for each in inputs)
-    return *torch.autograd.grad(_portable(x, heights, *ctx.settings), (x, heights), grad, create_graph=True), None, None
+    out = portable_windows.extremum(x, heights, *ctx.settings[:2])
+    return *torch.autograd.grad(out, (x, heights), grad, create_graph=True), None, None, None
 
 
 torch.library.register_fake(_height_extremum, lambda x, *_: x.new_empty(x.shape))
@@ -65,10 +65,10 @@ _with_gradient = differentiable(_height_extremum, _gradients)
 # %% ../../nbs/beyond/09_heights.ipynb #858d573b
 def height_extremum(x: Tensor, heights: Tensor, lowest: bool, outside: float, name: str = "numba") -> Tensor:
     """`literal_extremum` on the back end `name`, or in plain PyTorch where that has no kernel for it."""
-    has_kernel = name == "numba" and x.is_cpu and x.element_size() >= 4 and x.ndim <= 5
+    has_kernel = (name == "triton" or (name == "numba" and x.is_cpu)) and x.element_size() >= 4 and x.ndim <= 5
     if has_kernel and not (in_transform() or in_forward_mode() or torch.onnx.is_in_onnx_export()):
-        return _with_gradient(x, heights, lowest, outside)
-    return (literal_extremum if name == "literal" else _portable)(x, heights, lowest, outside)
+        return _with_gradient(x, heights, lowest, outside, name)
+    return (literal_extremum if name == "literal" else portable_windows.extremum)(x, heights, lowest, outside)
 
 
 height_units = partial(in_stages, lambda x, heights: height_extremum(x, heights, True, 0.0, backend_for(x)), 0)

@@ -7,6 +7,7 @@ __all__ = ['reconstruct', 'reconstruction', 'closing_by_reconstruction', 'openin
            'approximate_reconstruction']
 
 # %% ../../nbs/paper/02_reconstruction.ipynb #1be27680
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,8 @@ from torch import Tensor
 
 from ..checks import check_choice
 from ..kernels.cpu.reconstruction import reconstruction_origins
-from .extrema import by_windows
+from ..kernels.portable import fixed as portable_fixed
+from .extrema import by_windows, tensor_extremum
 from deepmorph_nb.operators.inputs import (
     NAN_MESSAGE,
     ChannelAxis,
@@ -43,25 +45,36 @@ from deepmorph_nb.operators.probes import (
 from .registration import operator
 
 # %% ../../nbs/paper/02_reconstruction.ipynb #ac0b2930
-def _array_origins(seed: np.ndarray, mask: np.ndarray, footprint: np.ndarray, method: str) -> np.ndarray:
-    seed, mask = np.stack([seed, mask])
+def _check_pair(seed: Any, mask: Any, method: str) -> None:
     if (seed != seed).any() or (mask != mask).any():
         raise ValueError(NAN_MESSAGE)
-    if method == "erosion":
-        seed, mask = (-a if a.dtype.kind == "f" else ~a for a in (seed, mask))
-    if (seed > mask).any():
+    if (seed > mask if method == "dilation" else seed < mask).any():
         side, fix = ("above", "minimum") if method == "dilation" else ("below", "maximum")
         raise ValueError(f"For reconstruction by {method}, seed must nowhere be {side} mask. Pass their {fix} as seed.")
+
+
+def _array_origins(seed: np.ndarray, mask: np.ndarray, footprint: np.ndarray, method: str) -> np.ndarray:
+    seed, mask = np.stack([seed, mask])
+    _check_pair(seed, mask, method)
+    if method == "erosion":
+        seed, mask = (-a if a.dtype.kind == "f" else ~a for a in (seed, mask))
     images = (
         (a.view(np.uint8) if a.dtype == bool else a).reshape(-1, *a.shape[-footprint.ndim :]) for a in (seed, mask)
     )
     return reconstruction_origins(next(images), next(images), footprint).reshape(*seed.shape[: -footprint.ndim], -1)
 
 
+def _device_origins(seed: Tensor, mask: Tensor, footprint: Tensor, method: str) -> Tensor:
+    _check_pair(seed, mask, method)
+    spread = partial(tensor_extremum, footprint=footprint.cpu(), structure=None, lowest=False, mirrored=True)
+    return portable_fixed.reconstruction_origins(seed, mask, footprint.ndim, method, spread)
+
+
 @operator
 def _origins(seed: Tensor, mask: Tensor, footprint: Tensor, method: str) -> Tensor:
-    origins = _array_origins(to_array(seed), to_array(mask), as_footprint(footprint), method)
-    return torch.from_numpy(origins).to(seed.device)
+    if not seed.is_cpu:
+        return _device_origins(seed, mask, footprint, method)
+    return torch.from_numpy(_array_origins(to_array(seed), to_array(mask), as_footprint(footprint), method))
 
 
 torch.library.register_fake(
@@ -108,7 +121,7 @@ def _around_hidden(seed: Any, mask: Any, footprint: Any, method: str, hidden: np
 def reconstruction(
     seed: Image, mask: Any, method: str = "dilation", footprint: Any = None, *, channel_axis: ChannelAxis = None
 ) -> Image:
-    """Eq. 10: grows `seed` under `mask` until nothing changes, as scikit-image does. It computes on the CPU.
+    """Eq. 10: grows `seed` under `mask` until nothing changes, as scikit-image does. A tensor stays on its device.
 
     Args:
         seed: An array, which is filtered over all its axes but `channel_axis`, or a tensor, over its last ones.

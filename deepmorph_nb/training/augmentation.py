@@ -11,30 +11,38 @@ import math
 import numpy as np
 import torch
 from torch import Tensor
-from torchvision.transforms.v2 import functional as transforms
 
+from .devices import sent
 from .recipes import Recipe
 
-# %% ../../nbs/training/04_augmentation.ipynb #7a51c946
+# %% ../../nbs/training/04_augmentation.ipynb #175b8c88
+def _taken(x: Tensor, lines: np.ndarray, choices: np.ndarray) -> Tensor:
+    """The rows and columns `lines` (N, 2, side) of each image, under the symmetry that its three bits choose."""
+    bits = (choices[:, None] >> np.arange(3) & 1).astype(bool)[..., None]
+    steps = np.where(bits[:, :2], lines[..., ::-1], lines) * [[x.shape[-1]], [1]]
+    down, across = sent(np.where(bits[:, 2:], steps[:, ::-1], steps), x.device).unbind(1)
+    places = (down[:, :, None] + across[:, None, :]).flatten(1)[:, None]
+    return x.flatten(2).gather(2, places.expand(-1, x.shape[1], -1)).unflatten(2, (lines.shape[2], -1))
+
+
+def _all_lines(x: Tensor) -> np.ndarray:
+    return np.tile(np.arange(x.shape[-1]), (len(x), 2, 1))
+
+
 def turn(x: Tensor, choices: np.ndarray) -> Tensor:
-    """Applies to each image the symmetry of the square that its three bits choose."""
-    images = []
-    for image, bits in zip(x, choices.tolist()):
-        image = transforms.vertical_flip(image) if bits & 1 else image
-        image = transforms.horizontal_flip(image) if bits & 2 else image
-        images.append(image.transpose(1, 2) if bits & 4 else image)
-    return torch.stack(images)
+    """Applies to each square image the symmetry that its bits choose: 1 flips up-down, 2 left-right, 4 transposes."""
+    return _taken(x, _all_lines(x), choices)
 
-# %% ../../nbs/training/04_augmentation.ipynb #b07129a5
-def _crop(x: Tensor, side: int, corners: np.ndarray) -> Tensor:
+# %% ../../nbs/training/04_augmentation.ipynb #340e0cb8
+def _crop(lines: np.ndarray, side: int, corners: np.ndarray) -> np.ndarray:
     """Cuts a square from each image. `corners` (N, 2) places it, from 0 up to 1."""
-    starts = (corners * (x.shape[-1] - side + 1)).astype(int).tolist()
-    return torch.stack([transforms.crop(image, top, left, side, side) for image, (top, left) in zip(x, starts)])
+    starts = (corners * (lines.shape[2] - side + 1)).astype(int)
+    return np.take_along_axis(lines, starts[..., None] + np.arange(side), 2)
 
 
-def _shift(x: Tensor, reach: int, offsets: np.ndarray) -> Tensor:
+def _shift(lines: np.ndarray, reach: int, offsets: np.ndarray) -> np.ndarray:
     """Moves each image by up to `reach` pixels each way. `offsets` (N, 2) says how far, from 0 up to 1."""
-    return _crop(transforms.pad(x, [reach], padding_mode="reflect"), x.shape[-1], offsets)
+    return _crop(np.pad(lines, ((0, 0), (0, 0), (reach, reach)), "reflect"), lines.shape[2], offsets)
 
 # %% ../../nbs/training/04_augmentation.ipynb #62031c96
 CROPS_UNTIL = 0.8
@@ -50,18 +58,21 @@ def augment(
     levels: np.ndarray,
 ) -> Tensor:
     """The batch (N, C, side, side) as `recipe` shows it once the share `done` of training is over."""
+    lines = unmoved = _all_lines(x)
     if reach := round(recipe.shift * x.shape[-1]):
-        x = _shift(x, reach, offsets)
+        lines = _shift(lines, reach, offsets)
     if recipe.crop < 1 and done < CROPS_UNTIL:
-        x = _crop(x, math.ceil(recipe.crop * x.shape[-1]), corners)
+        lines = _crop(lines, math.ceil(recipe.crop * x.shape[-1]), corners)
+    if recipe.augment or lines is not unmoved:
+        x = _taken(x, lines, turns & (recipe.symmetries * recipe.augment))
     if recipe.jitter and done < CROPS_UNTIL:
-        x = x + recipe.jitter * torch.from_numpy(levels).to(x)[..., None, None]
-    return turn(x, turns & recipe.symmetries) if recipe.augment else x
+        x = x + recipe.jitter * sent(levels.astype(np.float32), x.device)[..., None, None]
+    return x
 
 # %% ../../nbs/training/04_augmentation.ipynb #1d51a58e
 def splice(x: Tensor, others: Tensor, draws: np.ndarray, share: float) -> Tensor:
     """x, with part of `others` in about `share` of its windows. Uniform `draws` (N, 3) decide which and where."""
-    chance, direction, distance = torch.from_numpy(draws.T).to(x)[..., None, None, None]
+    chance, direction, distance = sent(draws.T.astype(np.float32), x.device)[..., None, None, None]
     reach, angle = x.shape[-1] // 2, 2 * math.pi * direction
     steps = torch.arange(x.shape[-1], device=x.device) - reach
     beyond = steps[:, None] * angle.cos() + steps * angle.sin() - reach * (0.2 + 0.6 * distance)

@@ -22,6 +22,7 @@ from ..inputs.views import view, view_margin
 from ..networks.dense_profile import DenseProfileNet
 from ..networks.forest import ProfileForest
 from ..progress import progress_bar
+from .devices import sent
 from .loop import keep_freed_memory
 
 # %% ../../nbs/training/08_prediction.ipynb #c0005092
@@ -39,24 +40,29 @@ def by_regions(dense: Callable[[Tensor], Tensor], samples: Windows, device: torc
     return torch.cat(values)[torch.from_numpy(np.concatenate(order).argsort())]
 
 
-def outputs(model: nn.Module, samples: Samples, device: torch.device) -> Iterator[Tensor]:
-    """The model's outputs, batch by batch, on the CPU."""
+def _batch_outputs(model: nn.Module, samples: Samples, device: torch.device) -> Iterator[Tensor]:
+    """The model's outputs, batch by batch. They may still be on `device`."""
     model.eval()
     if not len(samples):
         return
     if isinstance(samples, Windows) and isinstance(model, ONE_PASS):
         yield by_regions(model.dense, samples, device)
         return
-    size = max(16, PREDICTION_PIXELS // samples.size**2)
+    size = max(16, PREDICTION_PIXELS * (1 if device.type == "cpu" else 8) // samples.size**2)
     for start in progress_bar(range(0, len(samples), size), "Predicting", delay=2):
         with torch.no_grad():
-            scores = model(samples.batch(np.arange(start, min(start + size, len(samples)))).to(device))
-        yield scores.cpu()
+            scores = model(sent(samples.batch(np.arange(start, min(start + size, len(samples)))), device))
+        yield scores
+
+
+def outputs(model: nn.Module, samples: Samples, device: torch.device) -> Tensor:
+    """The model's outputs for all samples, on the CPU."""
+    return torch.cat(list(_batch_outputs(model, samples, device))).cpu()
 
 
 def predict(model: nn.Module, samples: Samples, device: torch.device) -> np.ndarray:
     """The class index of each sample."""
-    return np.concatenate([scores.argmax(1).numpy() for scores in outputs(model, samples, device)])
+    return outputs(model, samples, device).argmax(1).numpy()
 
 # %% ../../nbs/training/08_prediction.ipynb #ca447b34
 Scorer = Callable[[Window, np.ndarray], Tensor]  # a tile and where it has data, to (those pixels, classes)
@@ -74,7 +80,7 @@ def window_scorer(model: nn.Module, cube: Any, components: Components, size: int
             padded_tile(cube, components, size, rows, columns),
             np.pad(places - (top, left), ((0, 0), (1, 0))),
         )
-        return torch.cat(list(outputs(model, Windows([patch], positions, positions[:, 0], size), device)))
+        return outputs(model, Windows([patch], positions, positions[:, 0], size), device)
 
     return scores
 

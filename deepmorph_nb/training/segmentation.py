@@ -51,9 +51,9 @@ def _mistakes(
     return found
 
 
-def _step(model: nn.Module, optimizer: torch.optim.Optimizer, x: Tensor, masks: Tensor, rare: Tensor) -> float:
-    share = slice(devices.rank(), None, devices.world_size())
-    loss = segmentation_loss(model(x[share].to(rare.device)), masks[share].to(rare.device), rare)
+def _step(model: nn.Module, optimizer: torch.optim.Optimizer, x: Tensor, masks: Tensor, rare: Tensor) -> Tensor:
+    x, masks = (devices.sent(each[devices.rank() :: devices.world_size()], rare.device) for each in (x, masks))
+    loss = segmentation_loss(model(x), masks, rare)
     optimizer.zero_grad()
     loss.backward()
     nn.utils.clip_grad_norm_(optimizer.param_groups[0]["params"], 1.0)
@@ -94,7 +94,7 @@ def fit_segmenter(
     anywhere, draws_numbers = np.concatenate(anchors), may_draw(model)
     rare_anchors = [own for own, counted in zip(anchors, is_rare) if counted and len(own)] or [anywhere]
 
-    def epoch(shared: nn.Module, optimizer: torch.optim.Optimizer, number: int) -> Iterator[float]:
+    def epoch(shared: nn.Module, optimizer: torch.optim.Optimizer, number: int) -> Iterator[Tensor]:
         rng = np.random.default_rng([seed, number])
         hard = _mistakes(model, data, anywhere, recipe, rng, device) if number and recipe.hard_share else anywhere[:0]
         sources = Anchors(rare_anchors, devices.from_first_process(hard), anywhere, lights)

@@ -9,7 +9,7 @@ import torch
 from conftest import ROOT, write_images
 
 from deepmorph_nb.experiments import full_run, gpu_check
-from deepmorph_nb.experiments.records import read_records
+from deepmorph_nb.experiments.records import read_record, read_records
 
 OTHERS = ",".join(name for name in full_run.JOBS if name != "whu_rs19")
 TINY = "-p epochs 1 -p folds 1 -p image_size 16 -p methods deepmorphnet"
@@ -55,12 +55,13 @@ def test_it_goes_on_after_a_failure_and_then_reports_it(tmp_path):
     assert (tmp_path / "runs/paper/figures/table2_aerial.csv").exists()
 
 
-def test_gpu_check_needs_a_gpu_and_reports_each_failure(monkeypatch, capsys):
-    with pytest.raises(SystemExit, match="No usable GPU"):
-        gpu_check.main()
-    monkeypatch.setattr(gpu_check, "check_gpu", lambda device: "none")
-    monkeypatch.setattr(gpu_check, "step_seconds", lambda *_: 0.5)
+def test_gpu_check_needs_a_gpu_and_records_each_failure(monkeypatch, capsys, tmp_path):
+    for arguments, message in (([], "No usable GPU"), (["--device", "cpu"], "TRITON_INTERPRET")):
+        with pytest.raises(SystemExit, match=message):
+            gpu_check.main(arguments)
+    monkeypatch.setattr(gpu_check, "interpreted", lambda _: True)  # but Triton's is off, so its cases fail
     with pytest.raises(SystemExit, match="1"):
-        gpu_check.main("cpu")
-    printed = capsys.readouterr().out
-    assert printed.count("FAILED") == len(gpu_check.CASES) and "1.0 times the ConvNet's" in printed
+        gpu_check.main(["--device", "cpu", "--shrink", "14"])
+    rows = read_record(tmp_path / "runs/gpu_check.json")["rows"]
+    assert [row["Work"] for row in rows if not row["Passed"]] == list(gpu_check.CASES)
+    assert "times the ConvNet's" in capsys.readouterr().out

@@ -16,6 +16,8 @@ from torch import Tensor
 from .erosion import as_array
 from .lanes import kernel, load, splat, store, where
 from .threads import in_threads
+from ..guard import SEARCH
+from ..portable.windows import dilation_winners
 
 # %% ../../../nbs/kernels/cpu/13_nonflat.ipynb #91fd5377
 LANES = 16
@@ -48,19 +50,15 @@ def _winners_numba(flat: Tensor, weight: Tensor, anchors: Tensor, offsets: Tenso
     in_threads(lambda start, stop: _search(*arrays, depthwise, winners, start, stop), len(flat))
     return torch.from_numpy(winners)[..., :outputs].long()
 
-# %% ../../../nbs/kernels/cpu/13_nonflat.ipynb #218778bb
-def _winners_portable(flat: Tensor, weight: Tensor, anchors: Tensor, offsets: Tensor, depthwise: bool) -> Tensor:
-    channels = torch.arange(weight.shape[1] if depthwise else 1, device=flat.device)
-    best = flat.new_full((len(flat), len(anchors), weight.shape[1]), -torch.inf)
-    winners = torch.zeros_like(best, dtype=torch.long)
-    for start in range(0, len(offsets), 32):
-        places = anchors[:, None, None] + offsets[start : start + 32, None] + channels
-        value, tap = (flat[:, places] + weight[start : start + 32]).max(2)
-        winners, best = torch.where(value > best, tap + start, winners), torch.maximum(value, best)
-    return winners
+# %% ../../../nbs/kernels/cpu/13_nonflat.ipynb #0bd26b4e
+def _winners(backend: str, flat: Tensor, *rest: Any) -> Tensor:
+    if backend == "triton" and flat.dtype == torch.float32:
+        return SEARCH.forward((), flat, *rest)
+    is_compiled = flat.is_cpu and flat.dtype in (torch.float32, torch.float64)
+    return (_winners_numba if is_compiled else dilation_winners)(flat, *rest)
 
 
-def nonflat_dilation(x: Tensor, weight: Tensor, stride: int) -> Tensor:
+def nonflat_dilation(x: Tensor, weight: Tensor, stride: int, backend: str = "numba") -> Tensor:
     """Dilates x (N, C, H, W) by weight (outputs, C or 1, k, k). Pixels outside the image are ignored."""
     (n, channels, height, width), (outputs, depth, size, _) = x.shape, weight.shape
     depthwise, pad, pitch = depth != channels, size // 2, (width + size - 1) * channels
@@ -72,9 +70,7 @@ def nonflat_dilation(x: Tensor, weight: Tensor, stride: int) -> Tensor:
     )
     anchors = rows[::stride, None] * pitch + columns[::stride] * channels
     offsets = (window[:, None, None] * pitch + window[:, None] * channels + bands).flatten()
-    compiled = x.device.type == "cpu" and x.dtype in (torch.float32, torch.float64)
-    search = _winners_numba if compiled else _winners_portable
-    winners = search(flat.detach(), taps.detach(), anchors.flatten(), offsets, depthwise)
+    winners = _winners(backend, flat.detach(), taps.detach(), anchors.flatten(), offsets, depthwise)
     places = offsets[winners] + (anchors.view(-1, 1) + own * depthwise)
     out = flat.gather(1, places.flatten(1)).view_as(places) + taps.gather(0, winners.flatten(0, 1)).view_as(places)
     return out.view(n, *anchors.shape, outputs).permute(0, 3, 1, 2)
