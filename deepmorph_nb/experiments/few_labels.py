@@ -115,7 +115,7 @@ def fit_seconds(record: Record) -> float:
     return round(record["history"][-1]["seconds"] * min(1, 60 * train_minutes([record]) / record["train_seconds"]), 1)
 
 
-def _f1(confusion: list[list[int]] | None) -> float:
+def _f1(confusion: Any) -> float:
     counts = np.array(confusion or [[np.nan] * 2] * 2)
     return float(np.mean(200 * counts.diagonal()[1:] / np.maximum(1, counts.sum(0) + counts.sum(1))[1:]))
 

@@ -166,10 +166,10 @@ CASES: dict[str, Callable[[], nn.Module]] = {
 
 # %% ../../nbs/experiments/09_gpu_check.ipynb #3fd71fc5
 class Agreement(NamedTuple):
-    """The largest relative error of a gradient, and whether a second pass gave the same bits."""
+    """The largest relative error of a gradient, and on a GPU whether a second pass gave the same bits."""
 
     error: float
-    repeats: bool
+    repeats: bool | None
 
 
 def _passes(module: nn.Module, x: Tensor, name: str) -> list[Tensor]:
@@ -192,7 +192,7 @@ def compared(module: nn.Module, x: Tensor, name: str, reference: str, tolerance:
     error = max((float((a - b).abs().max() / b.abs().max()) for a, b in zip(ours[1:], theirs[1:])), default=0.0)
     if used != {name} or not is_equal or not error < tolerance:
         raise AssertionError(f"ran on {sorted(used)}; values equal: {is_equal}; gradients off by {error:.1e}")
-    return Agreement(error, x.is_cpu or all(map(torch.equal, ours, _passes(module, x, name))))
+    return Agreement(error, None if x.is_cpu else all(map(torch.equal, ours, _passes(module, x, name))))
 
 
 def check_case(name: str, device: str, reference: str = "portable", scale: int = 1) -> Agreement:
@@ -224,8 +224,9 @@ def _attempt(title: str, work: Callable[[], Finding]) -> Finding:
 
 
 def _agreement(*found: Agreement) -> Finding:
-    error, repeats = max(each.error for each in found), all(each.repeats for each in found)
-    return {"Figure": f"equal, gradients within {error:.0e}, {'repeats' if repeats else 'DOES NOT REPEAT'}"}
+    error, repeats = max(each.error for each in found), {each.repeats for each in found}
+    again = ", DOES NOT REPEAT" if False in repeats else ", repeats" * (True in repeats)
+    return {"Figure": f"equal, gradients within {error:.0e}{again}"}
 
 
 def _real_size(size: int, batch: int, device: str) -> Finding:

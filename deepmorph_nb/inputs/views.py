@@ -22,7 +22,7 @@ def _seen_band(band: np.ndarray, index: int, reading: Reading) -> np.ndarray:
     if reading.exposure:
         plane = reading.exposure[index].contrast(plane)
     else:
-        plane = plane.clip(*(limit[index] for limit in reading.limits)) if reading.limits else plane
+        plane = plane.clip(reading.limits[0][index], reading.limits[1][index]) if reading.limits else plane
         plane = (plane - reading.scaling["mean"][index]) / reading.scaling["scale"][index]
     if np.isnan(plane.sum()):
         plane = np.nan_to_num(with_gaps_filled(plane) if reading.fills_gaps else plane, posinf=0, neginf=0)
@@ -66,5 +66,7 @@ def viewed(data: MaskedImages, reading: Reading) -> MaskedImages:
     if not (reading.exposure or has_gaps):
         return data
     images = [view(image, reading).clamp(-6e4, 6e4).half().numpy() for image in data.images]
-    contrast = np.float32([each.spread / each.level for each in reading.exposure]) if reading.exposure else None
+    contrast = (
+        np.array([each.spread / each.level for each in reading.exposure], np.float32) if reading.exposure else None
+    )
     return MaskedImages(images, data.masks, np.zeros_like(data.mean), np.ones_like(data.scale), contrast)

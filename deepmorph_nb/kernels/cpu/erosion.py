@@ -80,13 +80,13 @@ _INT32 = np.zeros(1, np.int32)  # names the winners' type
 _PART = 4 * LANES  # four registers of minima and four of winners, which AVX2 can still hold
 
 # %% ../../../nbs/kernels/cpu/04_erosion.ipynb #100a7086
-def _window_adder(lanes: int, banks: int) -> Callable[..., None]:
+def _window_adder(lanes: int, banks: int, rows: int = 0) -> Callable[..., None]:
     @helper
     def add_windows(source: Any, winners: Any, trail: Any, grad: Any, corner: int, pitch: int, sums: Any) -> None:
-        size, width = (3, 4) if lanes == 4 else sums.shape[2:]
+        size, width = rows or sums.shape[2], lanes if lanes < 16 else sums.shape[3]
         for output in range(len(trail)):
             start, g = trail[output] + corner, grad[output]
-            slot = (winners[trail[output]] * banks + (output & (banks - 1))) * size * width
+            slot = (winners[np.uintp(trail[output])] * banks + (output & (banks - 1))) * size * width
             for vector in range(width // 16 if lanes == 16 else 1):
                 for row in range(size):
                     place = slot + row * width + vector * lanes
@@ -96,21 +96,26 @@ def _window_adder(lanes: int, banks: int) -> Callable[..., None]:
     return add_windows
 
 
-_add_4, _add_8, _add_16 = _window_adder(4, banks=4), _window_adder(8, banks=1), _window_adder(16, banks=1)
+_add_3x3, _add_5x5, _add_7x7 = _window_adder(4, 4, rows=3), _window_adder(8, 2, rows=5), _window_adder(8, 2, rows=7)
+_add_8, _add_16 = _window_adder(8, banks=2), _window_adder(16, banks=1)
 
 # %% ../../../nbs/kernels/cpu/04_erosion.ipynb #09f34e89
 @allocator
 def new_sums(taps: int, size: int, like: np.ndarray) -> np.ndarray:
     """Zeroed sums (taps, banks, size, a whole number of vectors)."""
-    banks, width = (4, 4) if size == 3 else (1, 8 if size <= 8 else (size + 15) // 16 * 16)
+    banks, width = (4, 4) if size == 3 else (2, 8) if size <= 8 else (1, (size + 15) // 16 * 16)
     return aligned_zeros(taps * banks * size * width, like.dtype).reshape(taps, banks, size, width)
 
 
 @helper
 def add_windows(source: Any, winners: Any, trail: Any, grad: Any, sheet: Sheet, sums: Any) -> None:
     """sums[winner] += grad * window, for each position on the trail."""
-    if sums.shape[3] == 4:
-        _add_4(source, winners, trail, grad, sheet.corner, sheet.pitch, sums)
+    if sums.shape[2] == 3:
+        _add_3x3(source, winners, trail, grad, sheet.corner, sheet.pitch, sums)
+    elif sums.shape[2] == 5:
+        _add_5x5(source, winners, trail, grad, sheet.corner, sheet.pitch, sums)
+    elif sums.shape[2] == 7:
+        _add_7x7(source, winners, trail, grad, sheet.corner, sheet.pitch, sums)
     elif sums.shape[3] == 8:
         _add_8(source, winners, trail, grad, sheet.corner, sheet.pitch, sums)
     else:
