@@ -1209,6 +1209,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                      'deepmorph_nb/files/tiff.py'),
                                          'deepmorph_nb.files.tiff._closed': ('files/tiff.html#_closed', 'deepmorph_nb/files/tiff.py'),
                                          'deepmorph_nb.files.tiff._is_image': ('files/tiff.html#_is_image', 'deepmorph_nb/files/tiff.py'),
+                                         'deepmorph_nb.files.tiff._is_photograph': ( 'files/tiff.html#_is_photograph',
+                                                                                     'deepmorph_nb/files/tiff.py'),
                                          'deepmorph_nb.files.tiff._named': ('files/tiff.html#_named', 'deepmorph_nb/files/tiff.py'),
                                          'deepmorph_nb.files.tiff._page': ('files/tiff.html#_page', 'deepmorph_nb/files/tiff.py'),
                                          'deepmorph_nb.files.tiff._series': ('files/tiff.html#_series', 'deepmorph_nb/files/tiff.py'),

@@ -49,6 +49,7 @@ def label(record: Record) -> str:
 
 # %% ../../nbs/experiments/05_tables.ipynb #544d54e3
 _RECIPES = {"paper": "paper's recipe", "paper_augmented": "augmented recipe", "modern": "modern recipe"}
+_IN_WORDS = {"full rate share 1.0": "constant rate", "choose False": "fixed augmentation"}
 
 
 def _segments(record: Record) -> bool:
@@ -99,7 +100,7 @@ def protocol(record: Record) -> str:
         parts.append(f"{details['split']} split")
     changes = [f"{name} {value}".replace("_", " ") for name, value in departures(record).items()]
     changes = changes if len(changes) <= 8 else [f"{len(changes)} settings changed"]
-    parts += [change.replace("full rate share 1.0", "constant rate") for change in changes]
+    parts += [_IN_WORDS.get(change, change) for change in changes]
     return ", ".join(filter(None, [*parts, details.get("caveat")]))
 
 # %% ../../nbs/experiments/05_tables.ipynb #a184dd66

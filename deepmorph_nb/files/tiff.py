@@ -49,6 +49,13 @@ class Stack(NamedTuple):
         return replace(joined([in_colour(part) for part in self.parts]), name=str(path), files=self.parts[0].files)
 
 # %% ../../nbs/files/05_tiff.ipynb #f726e588
+def _is_photograph(tiff: tifffile.TiffFile) -> bool:
+    page = tiff.pages.first
+    is_rgb = page.dtype == np.uint8 and page.samplesperpixel == 3 and page.photometric == tifffile.PHOTOMETRIC.RGB
+    is_described = page.is_geotiff or "GDAL_NODATA" in page.tags or "GDAL_METADATA" in page.tags
+    return is_rgb and not is_described and not tiff.pages.is_multipage
+
+
 def _page(path: Path, tiff: tifffile.TiffFile, page: Any, want_bands: bool) -> Callable[[], Raster]:
     address = path.absolute() if page.offset == tiff.pages.first.offset else f"GTIFF_DIR:off:{page.offset}:{path}"
     is_array = tiff.is_shaped or tiff.pages.first.software.startswith("tifffile")
@@ -57,11 +64,10 @@ def _page(path: Path, tiff: tifffile.TiffFile, page: Any, want_bands: bool) -> C
     )
     is_boolean, turn = page.dtype == bool, page.keyframe.tags.valueof("Orientation", 1)
 
-    is_photograph = len(tiff.pages) == 1 and page.dtype == np.uint8 and page.photometric == tifffile.PHOTOMETRIC.RGB
-    is_photograph &= page.samplesperpixel == 3 and not (page.is_geotiff or {42112, 42113} & set(page.tags.keys()))
+    lacks_gdal = _is_photograph(tiff) and not find_spec("rasterio")  # UC Merced's files, on a bare GPU node
 
     def opened() -> Raster:
-        if is_photograph and not find_spec("rasterio"):  # UC Merced's files, on a machine without GDAL
+        if lacks_gdal:
             return picture(path, want_bands)
         raster = replace(from_dataset(path, open_vetted(address), want_bands), files=[path])
         if as_stored:

@@ -356,14 +356,15 @@ def test_a_control_character_leaves_the_maps_sidecar_whole():
     assert dm.read_labels("map.tif").shape == SHAPE
 
 
-def test_fit_logs_one_line_on_what_it_understood(caplog):
+def test_fit_logs_what_it_understood_and_what_it_chose(caplog):
     boxes = [(1, 0, 0, 33, 20), (3, 0, 20, 66, 40)]
     with caplog.at_level(logging.INFO, "deepmorph_nb"):
         dm.Segmenter(unlabelled="rust").fit(drawn(0)[0], dump("0.json", labelme(boxes)))
-    assert caplog.messages == [
+    assert len(caplog.messages) == 2 and caplog.messages[1].startswith("The network sees ")
+    assert caplog.messages[0] == (
         "Segmenter: 1 pair. 2 classes: 0: 50.0%, 1 crack: 50.0%. "
         "Ignored: 50.0% of the pixels (unlabelled='rust' or no data)."
-    ]
+    )
 
 
 def test_a_saved_model_scores_masks_in_any_form(shorten):
