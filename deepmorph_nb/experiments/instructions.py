@@ -58,7 +58,7 @@ def _read(ptx: str) -> tuple[list[Instruction], dict[str, int], set[int]]:
     program, labels, body = (
         list[Instruction](),
         {},
-        re.sub("//.*", "", ptx.partition(".entry")[2].partition(".section")[0]),
+        re.sub("//.*", "", ptx.partition(".entry")[2].partition("{")[2].partition(".section")[0]),
     )
     for label, guard, name, rest in re.findall(
         r"(?m)^(\$\w+):|^[\s{]*(?:@(!?%\w+)\s+)?([a-z][\w.:]*)\s*([^;]*);", body
