@@ -10,6 +10,9 @@ DEVICE ?= cuda
 
 .PHONY: run lint check test docs lab export figures paper gpu-check
 
+# Spinning threads suffer beside other work.
+run lab: export OMP_WAIT_POLICY ?= PASSIVE
+
 run: $(READY)
 	@mkdir -p runs
 	$(PAPERMILL) nbs/40_pavia.ipynb runs/40_pavia.ipynb $(PARAMETERS)

@@ -32,14 +32,14 @@ def test_a_pixel_depends_on_its_window_alone(method, window):
 def test_a_local_dask_cluster_gives_the_whole_map(shorten):
     array, distributed = pytest.importorskip("dask.array"), pytest.importorskip("distributed")
     shorten(epochs=1, steps=40, side=16)
-    cube, labels = made_up_scene(side=90)
+    cube, labels = made_up_scene(side=330)
     cube[:40, :40] = np.nan
-    models = dm.PixelClassifier(epochs=1).fit(cube[40:46], labels[40:46]), dm.Segmenter().fit(cube, labels == 10)
+    models = dm.PixelClassifier(epochs=1).fit(cube[40:42], labels[40:42]), dm.Segmenter().fit(cube, labels == 10)
     cluster = distributed.LocalCluster(n_workers=1, threads_per_worker=2, host="127.0.0.1", dashboard_address=None)
     with cluster, distributed.Client(cluster):
         for model in models:
             whole, depth = model.predict(cube), (model.margin_, model.margin_, 0)
-            chunks = array.from_array(cube, (45, 45, -1))
+            chunks = array.from_array(cube, (165, 165, -1))
             spread = chunks.map_overlap(model.predict, depth, boundary="none", drop_axis=2, dtype=whole.dtype)
             np.testing.assert_array_equal(spread.compute(), whole)
             assert len(np.unique(whole)) > 1
