@@ -381,6 +381,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                                               'deepmorph_nb/experiments/few_labels.py'),
                                                      'deepmorph_nb.experiments.few_labels._augmentation': ( 'experiments/few_labels.html#_augmentation',
                                                                                                             'deepmorph_nb/experiments/few_labels.py'),
+                                                     'deepmorph_nb.experiments.few_labels._ending_with': ( 'experiments/few_labels.html#_ending_with',
+                                                                                                           'deepmorph_nb/experiments/few_labels.py'),
                                                      'deepmorph_nb.experiments.few_labels._f1': ( 'experiments/few_labels.html#_f1',
                                                                                                   'deepmorph_nb/experiments/few_labels.py'),
                                                      'deepmorph_nb.experiments.few_labels._features': ( 'experiments/few_labels.html#_features',

@@ -149,18 +149,24 @@ def few_label_runs(records: Iterable[Record]) -> pd.DataFrame:
     return pd.DataFrame(map(_row, own))
 
 # %% ../../nbs/experiments/11_few_labels.ipynb #6ae220cf
+def _ending_with(rows: list[dict[str, Any]], last: list[str]) -> pd.DataFrame:
+    table = pd.DataFrame(rows)
+    return table.reindex(columns=[*table.columns.drop(last, errors="ignore"), *last]).fillna("not run")
+
+
 def f1_table(runs: pd.DataFrame) -> pd.DataFrame:
-    """F1 over the seeds on each data set, with its mean over the sets and what a fit costs."""
-    rows = []
+    """F1 over the seeds on each data set, with what a fit costs and the mean over the sets that all rows have."""
+    rows, in_rows = [], runs.query("Limit == 0").groupby(["Images", "Method"])["Data"].agg(set)
+    shared = sorted(set.intersection(*in_rows))
     for (images, method), own in (
         runs.query("Limit == 0").sort_values("Images", kind="stable").groupby(["Images", "Method"], sort=False)
     ):
         scores = own.groupby("Data")["F1"].agg(["mean", "std"])
         row = {"Images": images, "Method": method}
         row |= {data: f"{mean:.1f} ± {std:.1f}".removesuffix(" ± nan") for data, (mean, std) in scores.iterrows()}
-        row |= {"Mean": f"{scores['mean'].mean():.1f}", "Runs": str(len(own))}
+        row |= {"Mean": f"{scores['mean'][shared].mean():.1f}", "Runs": str(len(own))}
         rows.append(row | {"Fit (s)": f"{own['Fit (s)'].mean():.0f}", "Mpx/s": f"{own['Mpx/s'].mean():.1f}"})
-    return pd.DataFrame(rows).fillna("not run")
+    return _ending_with(rows, ["Mean", "Runs", "Fit (s)", "Mpx/s"])
 
 
 def light_table(runs: pd.DataFrame) -> pd.DataFrame:
@@ -181,4 +187,4 @@ def lead_table(runs: pd.DataFrame) -> pd.DataFrame:
         for other in others
         for images, gaps in (scores[ours] - scores[other]).dropna().groupby("Images")
     ]
-    return pd.DataFrame(rows).fillna("not run")
+    return _ending_with(rows, ["All pairs"])
