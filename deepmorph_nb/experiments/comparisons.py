@@ -72,8 +72,8 @@ def select(
     """The runs of one method whose settings depart from the recipe by exactly `changed`."""
     by_budget = defaultdict(list)
     for record in records:
-        found = record["dataset"], record["recipe"], record["details"].get("split", "random"), departures(record)
-        if found == (dataset, recipe, split, changed):
+        found = record["dataset"], record["recipe"], record["details"].get("split", "random")
+        if found == (dataset, recipe, split) and departures(record) == changed:
             by_budget[record["epochs"], *record["input_shape"]].append(record)
     methods = {budget: {record["method"] for record in runs} for budget, runs in by_budget.items()}
     usual = max(by_budget, key=lambda budget: (len(methods[budget]), len(by_budget[budget]), budget), default=())
