@@ -14,6 +14,7 @@ from conftest import ROOT, made_up_scene, write_images
 from papermill import PapermillExecutionError, execute_notebook
 from PIL import Image
 
+from deepmorph_nb.experiments.design_search import search_table
 from deepmorph_nb.experiments.measurements import measurement_table
 from deepmorph_nb.experiments.records import read_records
 from deepmorph_nb.experiments.tables import PAPER
@@ -119,6 +120,14 @@ def test_ladder(tmp_path):
     papermill("54_ladder", tmp_path, train=True, images="tiles", epochs=1, image_size=16)
     records = read_records(tmp_path / "runs")
     assert len(records) == 12 and {record["details"]["split"] for record in records} == {"validation"}
+
+
+def test_design_search(tmp_path):
+    write_images(tmp_path / "tiles", ["a", "b"])
+    papermill("55_design_search", tmp_path, train=True, images="tiles", epochs=1, image_size=16)
+    records = read_records(tmp_path / "runs")
+    assert "not run" not in search_table(records).to_numpy()
+    assert {record["details"]["split"] for record in records} == {"validation"}
 
 
 def test_spatial_split(tmp_path):

@@ -12,14 +12,16 @@ import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TypeVar
+from functools import partial
+from typing import Any, TypeVar
 
+import torch
 from torch import Tensor, nn
 
 from ..checks import check_choice, check_count
 from ..layers.morph_layer import MorphLayer
 from ..layers.sliding import SlidingMorphLayer
-from .convolution import SameConv2d
+from .convolution import Mixing, SameConv2d
 from .profile_head import ProfileHead
 from ..units import KINDS, UNITS
 
@@ -49,6 +51,10 @@ class Design:
         units: The kinds of unit in a layer: one, a list, or their proportions as in {"opening": 3, "closing": 1}.
             By default the paper's eight.
         per_channel: Whether a unit has a footprint for each input channel, and not one for all.
+        separable: Whether a layer first mixes its channels pixel by pixel, and then filters each mix by itself.
+        max_pool: Whether morphological layers downsample by max pooling, as convolutions do, and not by a stride.
+        gradient: How footprints learn, as in `MorphLayer`: "algorithm1" or "flip".
+        flat: False learns heights in place of footprints. This and "flip" are slow unless the layers are separable.
 
     Example:
         >>> network = dm.DeepMorphNet(4, image_size=32, design=dm.Design(head="pooled", batch_norm=True))
@@ -72,6 +78,10 @@ class Design:
     kernels: tuple[int, ...] = (11, 5, 3, 3, 3)
     units: str | Sequence[str] | Mapping[str, int] | None = None
     per_channel: bool = False
+    separable: bool = False
+    max_pool: bool = False
+    gradient: str = "algorithm1"
+    flat: bool = True
 
     def __post_init__(self) -> None:
         check_choice("head", self.head, ("dense", "pooled", "profile", "centre_profile"))
@@ -91,6 +101,13 @@ class Design:
         if not all(kernel % 2 for kernel in self.kernels):
             raise ValueError(f"kernels must be odd, so that each window has a centre, got {self.kernels}.")
         self.unit_counts(1)
+        check_choice("gradient", self.gradient, ("algorithm1", "flip"))
+        if self.sliding and (self.gradient == "flip" or not self.flat):
+            raise ValueError("Sliding points are flat, and have a gradient of their own. Set sliding=False.")
+        if self.points and not self.flat:
+            raise ValueError("With flat=False every pixel of the window has a height. Set points=None.")
+        if self.per_channel and self.separable:
+            raise ValueError("A separable unit filters one map, so per_channel means nothing to it. Choose one.")
 
     def unit_counts(self, width: int) -> dict[str, int]:
         """How many units of each kind a layer of `width` has. They are dealt in turn, by their proportions."""
@@ -192,7 +209,7 @@ class FiveLayerNet(nn.Module):
             maps.append(layer(maps[-1]))
         return self.head(maps)
 
-# %% ../../nbs/paper/07_architectures.ipynb #a18b5bf2
+# %% ../../nbs/paper/07_architectures.ipynb #be0a678c
 class SumOfGroups(nn.Module):
     """(N, groups * width, H, W) gives (N, width, H, W), at the scale of one group."""
 
@@ -203,16 +220,25 @@ class SumOfGroups(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         return x.unflatten(1, (self.groups, -1)).sum(1) / math.sqrt(self.groups)
 
+# %% ../../nbs/paper/07_architectures.ipynb #9c05278f
+def _morphological_filters(channels: int, width: int, kernel: int, stride: int, design: Design) -> list[nn.Module]:
+    init, units = "centre" if design.init == "identity" else design.init, design.unit_counts(width)
+    kind: Any = SlidingMorphLayer if design.sliding else partial(MorphLayer, gradient=design.gradient, flat=design.flat)
+    layer = partial(kind, kernel_size=kernel, stride=stride, mirror=design.mirror, init=init, points=design.points)
+    if design.separable:
+        return [Mixing(channels, width), layer(width, units, groups=width)]
+    if design.per_channel and channels > 1:
+        copies = {name: channels * count for name, count in units.items()}
+        return [layer(channels, copies, groups=channels), SumOfGroups(channels)]
+    return [layer(channels, units)]
+
 
 def morphological_block(channels: int, width: int, kernel: int, stride: int, design: Design) -> nn.Module:
-    """A `MorphLayer`, with batch norm and a ReLU if the design asks for them."""
-    kind, groups = SlidingMorphLayer if design.sliding else MorphLayer, channels if design.per_channel else 1
-    init = "centre" if design.init == "identity" else design.init
-    units = {name: groups * count for name, count in design.unit_counts(width).items()}
-    layer = kind(channels, units, kernel, stride, groups=groups, mirror=design.mirror, init=init, points=design.points)
+    """A `MorphLayer`, with whatever else the design asks for."""
+    step, pooled = (1, stride) if design.max_pool else (stride, 1)
     return nn.Sequential(
-        layer,
-        *[SumOfGroups(groups)] * (groups > 1),
+        *_morphological_filters(channels, width, kernel, step, design),
+        *[nn.MaxPool2d(pooled, ceil_mode=True)] * (pooled > 1),
         *[nn.BatchNorm2d(width)] * design.batch_norm,
         *[nn.ReLU()] * design.relu,
     )
@@ -232,7 +258,12 @@ def convolutional_block(
     """Convolution, batch norm, max pooling and ReLU. A design that subsamples strides the convolution instead."""
     step, stride = (stride, 1) if design.subsample else (1, stride)
     pooling = nn.MaxPool2d(stride, ceil_mode=True) if stride > 1 else nn.Identity()
-    return nn.Sequential(SameConv2d(channels, width, kernel, step), nn.BatchNorm2d(width), pooling, nn.ReLU())
+    if design.separable:
+        mixing = nn.Conv2d(channels, width, 1, bias=False).to(memory_format=torch.channels_last)
+        filters = [mixing, nn.Conv2d(width, width, kernel, step, kernel // 2, groups=width, bias=False)]
+    else:
+        filters = [SameConv2d(channels, width, kernel, step)]
+    return nn.Sequential(*filters, nn.BatchNorm2d(width), pooling, nn.ReLU())
 
 
 @with_arguments

@@ -11,6 +11,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
+from .convolution import mix
+
 # %% ../../nbs/beyond/03_profile_head.ipynb #e56c35dd
 PROFILE_WIDTH = 256
 
@@ -27,7 +29,8 @@ class ProfileHead(nn.Module):
         self.mixers = nn.ModuleList(nn.Conv2d(width, mixes, 1) if mixes else nn.Identity() for width in widths)
 
     def forward(self, maps: list[Tensor]) -> Tensor:
-        values = [mixer(x).relu().mean((2, 3)) for mixer, x in zip(self.mixers, maps[1:])]
+        mixed = (mix(mixer, x) if isinstance(mixer, nn.Conv2d) else x for mixer, x in zip(self.mixers, maps[1:]))
+        values = [x.relu().mean((2, 3)) for x in mixed]
         if self.centre:
             values += [x[..., x.shape[2] // 2, x.shape[3] // 2] for x in maps]
         return self.scores(torch.cat(values, 1))

@@ -40,6 +40,8 @@ METHODS = {
     "deepmorphnet_sk": Method("DeepMorphNet-SK", baselines.DeepMorphNetSK),
     "deepmorphnet_frozen": Method("DeepMorphNet, frozen", FrozenDeepMorphNet),
     "deepmorphnet_norm": Method("DeepMorphNet, batch norm", NormedDeepMorphNet),
+    "deepmorphnet_plus": Method("DeepMorphNet, tuned", architectures.DeepMorphNet),
+    "convnet_plus": Method("ConvNet, tuned", architectures.ConvNet),
     "hybrid": Method("Hybrid", HybridNet),
 }
 # These know that the pixel to classify is the window's centre, and can map a scene in one pass.

@@ -11,13 +11,14 @@ __all__ = ['RECIPES', 'WINDOWS', 'SEGMENTATION', 'MULTISCALE', 'Schedule', 'Reci
 import json
 import math
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from types import UnionType
 from typing import Any, Self, get_args, get_origin
 
 from ..checks import check_choice, check_count
 from ..networks.architectures import DEFAULT_DESIGN, Design
 from ..networks.dense import DenseDesign
+from ..networks.variants import TUNED_DESIGNS
 
 # %% ../../nbs/training/01_recipes.ipynb #48ad5630
 @dataclass(frozen=True)
@@ -50,15 +51,14 @@ class Schedule:
 
     def settings(self) -> dict[str, Any]:
         """All settings, the design's included, in one flat dictionary."""
-        flat = asdict(self)
-        design = flat.pop("design")
-        return flat | design
+        parts = self, vars(self)["design"]
+        return {f.name: getattr(part, f.name) for part in parts for f in fields(part) if f.name != "design"}
 
     def changed(self, **settings: Any) -> Self:
         """A copy with some flat settings replaced."""
+        known, design = self.settings(), vars(self)["design"]
         for name in settings:
-            check_choice("setting", name, self.settings())
-        design = vars(self)["design"]
+            check_choice("setting", name, known)
         own = {f.name: settings.pop(f.name) for f in fields(design) if f.name in settings}
         return replace(self, **settings | {"design": replace(design, **own)})
 
@@ -124,8 +124,10 @@ _OWN: dict[tuple[str, str], dict[str, Any]] = {
 def get_recipe(name: str, kind: str, epochs: int | None = None, method: str = "") -> Recipe:
     """The recipe `name` for "synthetic", "images" or "pixels", as `method` takes it."""
     check_choice("recipe", name, RECIPES)
-    recipe = RECIPES[name][kind].changed(**_OWN.get((name, method), {}))
-    return recipe if epochs is None else recipe.changed(epochs=epochs)
+    changes = TUNED_DESIGNS.get(method, {}) | _OWN.get((name, method), {})
+    changes |= {"head": "centre_profile"} if kind == "pixels" and "head" in changes else {}
+    changes |= {} if epochs is None else {"epochs": epochs}
+    return RECIPES[name][kind].changed(**changes) if changes else RECIPES[name][kind]
 
 # %% ../../nbs/training/01_recipes.ipynb #f5eeaeca
 def _has_type(value: Any, hint: Any) -> bool:

@@ -18,6 +18,7 @@ from deepmorph_nb.experiments.records import read_records
 from deepmorph_nb.experiments.runs import Run, run_all
 from deepmorph_nb.experiments.tables import class_table, results_table
 from deepmorph_nb.networks.registry import PIXEL_METHODS, Method
+from deepmorph_nb.networks.variants import TUNED_DESIGNS
 
 VALUES = np.array([1, 10, 11, 14])
 INDEX = np.kron([[0, 1], [2, 3]], np.ones((20, 20), int))
@@ -91,17 +92,38 @@ def test_only_seeds_share_a_column(scene, tmp_path):
     assert "Profile and forest, per class 2" in table
 
 
-@pytest.mark.parametrize("per_channel", [False, True])
-def test_a_design_of_any_depth_is_trained_saved_and_looked_into(tmp_path, per_channel):
-    design = {"widths": [4, 6], "kernels": [5, 3], "strides": [2, 1], "units": "opening", "per_channel": per_channel}
+@pytest.mark.parametrize(
+    "layers",
+    [
+        {},
+        {"per_channel": True},
+        {"separable": True, "max_pool": True},
+        {"separable": True, "sliding": False, "gradient": "flip"},
+        {"separable": True, "sliding": False, "flat": False, "points": None},
+    ],
+)
+def test_a_design_of_any_depth_is_trained_saved_and_looked_into(tmp_path, layers):
+    design = {"widths": [4, 6], "kernels": [5, 3], "strides": [2, 1], "units": "opening"} | layers
     images = np.random.default_rng(0).random((4, 16, 16, 3))
     model = dm.ImageClassifier(epochs=1, image_size=16, settings=design).fit(images, [0, 0, 1, 1])
     model.save(tmp_path / "model.safetensors")
     loaded = dm.load(tmp_path / "model.safetensors")
     assert np.array_equal(loaded.predict_proba(images), model.predict_proba(images))
     sides = [len(mask) for mask in loaded.footprints()]
-    assert sides == ([5] * 12 + [3] * 24 if per_channel else [5] * 4 + [3] * 6)
+    assert sides == ([5] * 12 + [3] * 24 if "per_channel" in layers else [5] * 4 + [3] * 6)
     assert [maps.shape for maps in loaded.feature_maps(images[0])] == [(4, 8, 8), (6, 8, 8)]
+
+
+@pytest.mark.parametrize("method", ["deepmorphnet_plus", "convnet_plus"])
+@pytest.mark.parametrize("recipe", ["paper_augmented", "modern"])
+def test_a_tuned_design_holds_under_any_recipe_and_yields_to_settings(scene, tmp_path, method, recipe):
+    images = dm.ImageClassifier(method, recipe=recipe, settings={"mixes": 8}).plan().recipe.design
+    assert (len(images.widths), images.head, images.mixes) == (len(TUNED_DESIGNS[method]["widths"]), "profile", 8)
+    model = dm.PixelClassifier(method, recipe=recipe, epochs=1, window=5).fit(scene.cube[:6], INDEX[:6] + 1)
+    model.save(tmp_path / "model.safetensors")
+    loaded = dm.load(tmp_path / "model.safetensors")
+    assert loaded.network_.head.centre and len(loaded.network_.features) == len(TUNED_DESIGNS[method]["widths"])
+    assert np.array_equal(loaded.predict_proba(scene.cube[:6]), model.predict_proba(scene.cube[:6]))
 
 
 @pytest.mark.parametrize(
