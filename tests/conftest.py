@@ -9,7 +9,7 @@ import pytest
 import torch
 from PIL import Image
 
-from deepmorph_nb.training import recipes
+from deepmorph_nb.training import choices, recipes
 
 ROOT = Path(__file__).parents[1]
 os.environ["DEEPMORPH_OFFLINE"] = "1"
@@ -38,6 +38,8 @@ def shorten(monkeypatch):
 def in_empty_folders(tmp_path, monkeypatch, shorten):
     monkeypatch.chdir(tmp_path)
     shorten(epochs=1, steps=2, side=16, batch_size=2)
+    monkeypatch.setattr(choices, "CROPS", 8)  # the forest's trials would take longer than that training
+    monkeypatch.setattr(choices, "PIXELS", 100)
     Path("images").mkdir()
     Path("masks").mkdir()
 
