@@ -34,7 +34,7 @@ TRIALS: dict[str, list[Trial | None]] = {
     "+ batch norm": _both({}),
     "+ smaller windows, of four points": _both(_SMALL | _POINTS, _SMALL),
     "+ a profile head": _both(_PROFILE | _POINTS, _PROFILE),
-    "+ separable layers (only tried on the ConvNet)": _both(_PROFILE | _POINTS | _SEPARABLE, _PROFILE | _SEPARABLE),
+    "+ separable layers": _both(_PROFILE | _POINTS | _SEPARABLE, _PROFILE | _SEPARABLE),
     "+ a ReLU": _both(_PROFILE | _LAYERS),
     "(tried) a pooled head": _both(_POOLED | _LAYERS, _POOLED),
     "(tried) the other's downsampling": _both(_PROFILE | _LAYERS | {"max_pool": True}, _PROFILE | {"subsample": True}),
@@ -51,7 +51,7 @@ def _budget(record: Record) -> tuple[Any, ...]:
 def trial_records(records: Sequence[Record]) -> dict[tuple[str, str], Record]:
     """The record of each change and network that has one."""
     budgets: dict[tuple[Any, ...], dict[tuple[str, str], Record]] = {}
-    for record in (r for r in records if (r["recipe"], r["fold"], r["status"]) == (RECIPE, 1, "finished")):
+    for record in (r for r in records if r.get("recipe") == RECIPE and (r["fold"], r["status"]) == (1, "finished")):
         own = record["method"], departures(record)
         for change, trials in TRIALS.items():
             if own in trials:
