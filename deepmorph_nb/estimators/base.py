@@ -81,6 +81,10 @@ def _check_ending(progress: Progress, title: str, recipe: Any, keeps_interrupted
 
 # %% ../../nbs/estimators/01_base.ipynb #b9035f83
 _HEEDED = {"dense_profile": ["relu"], "profile_forest": [], "resnet18_pretrained": [], "unet": ["width"]}  # of a design
+_HEEDED |= dict.fromkeys(  # these baselines have layers of their own
+    ["static_se", "depth_convnet", "morphon", "dmnn"],
+    [name for name in asdict(Recipe().design) if name not in ("separable", "max_pool", "gradient", "flat")],
+)
 
 
 class Estimator(BaseEstimator):

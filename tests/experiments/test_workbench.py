@@ -114,6 +114,13 @@ def test_a_design_of_any_depth_is_trained_saved_and_looked_into(tmp_path, layers
     assert [maps.shape for maps in loaded.feature_maps(images[0])] == [(4, 8, 8), (6, 8, 8)]
 
 
+@pytest.mark.parametrize("method", ["static_se", "depth_convnet", "morphon", "dmnn"])
+def test_a_baseline_refuses_layers_that_it_would_not_build(method):
+    with pytest.raises(ValueError, match="would ignore.*separable"):
+        dm.ImageClassifier(method, settings={"separable": True, "mixes": 8}).plan()
+    assert dm.ImageClassifier(method, settings={"mixes": 8}).plan().recipe.design.mixes == 8
+
+
 @pytest.mark.parametrize("method", ["deepmorphnet_plus", "convnet_plus"])
 @pytest.mark.parametrize("recipe", ["paper_augmented", "modern"])
 def test_a_tuned_design_holds_under_any_recipe_and_yields_to_settings(scene, tmp_path, method, recipe):
