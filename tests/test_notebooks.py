@@ -16,8 +16,8 @@ from PIL import Image
 
 from deepmorph_nb.experiments.design_search import search_table
 from deepmorph_nb.experiments.measurements import measurement_table
+from deepmorph_nb.experiments.published import PAPER
 from deepmorph_nb.experiments.records import read_records
-from deepmorph_nb.experiments.tables import PAPER
 
 pytestmark = pytest.mark.slow
 

@@ -14,8 +14,8 @@ from matplotlib.patches import Patch
 
 from ..datasets.scenes import Scene
 from ..datasets.splits import ImageSet, Split
-from ..experiments.by_products import as_colour
-from ..experiments.tables import class_colours, title
+from ..experiments.by_products import as_colour, class_colours
+from ..experiments.descriptions import title
 from .panels import plain, show_grid, show_row
 
 # %% ../../nbs/plots/03_data.ipynb #3ec55876

@@ -20,9 +20,9 @@ from matplotlib.patches import Patch
 from scipy import ndimage
 
 from ..experiments.comparisons import paired_difference, rivals
+from ..experiments.descriptions import groups, headings, label, protocol, title
 from ..experiments.records import Record
 from ..experiments.runs import footprint_history
-from ..experiments.tables import groups, headings, label, protocol, title
 from ..files.labels import read_labels
 from ..files.scenes import read_scene
 from ..operators.morphology import dilation, opening, white_tophat
