@@ -151,7 +151,7 @@ def numbered_classes(values: Iterable[int]) -> Classes:
     """Classes that are just these numbers."""
     return Classes(np.array(keys := list(values)), keys)
 
-# %% ../../nbs/files/16_classes.ipynb #d10c2aa4
+# %% ../../nbs/files/16_classes.ipynb #dc9cca1b
 def spelt_alike(survey: Survey) -> list[Key]:
     """The keys, with one spelling of each word."""
     words: dict[Any, Key] = {}
@@ -167,7 +167,7 @@ def free_value(classes: Iterable[int], wanted: int) -> int:
     taken = set(classes)
     return next(value for value in (0, max(wanted, 0), 255, 65535, max(taken, default=0) + 1) if value not in taken)
 
-
+# %% ../../nbs/files/16_classes.ipynb #f522c0ec
 def _check_keys(survey: Survey, keys: Sequence[Key]) -> None:
     numbers = [key for key in keys if not isinstance(key, str | tuple)]
     if wrong := [key for key in numbers if not (0 <= key <= 2**53 and key % 1 == 0)]:
@@ -223,7 +223,7 @@ def name_classes(survey: Survey, keys: Sequence[Key], mask_values: str = "classe
     is_ours = not is_numbered or any(mark.kind == "ours" for mark in survey.marks)
     return Classes(values, keys, Legend(*tags, int(blank), not is_ours), mask_values, survey.planes)  # type: ignore
 
-# %% ../../nbs/files/16_classes.ipynb #ccd1d774
+# %% ../../nbs/files/16_classes.ipynb #830fd666
 def _check_classes(survey: Survey, keys: Sequence[Key]) -> None:
     first, most = survey.files[0], 255 if survey.files[0].dense else 2000
     if len(keys) < 2:
@@ -252,7 +252,7 @@ def _check_classes(survey: Survey, keys: Sequence[Key]) -> None:
                 f"unlabelled must be a number, since {first.name} holds numbers. Got {first.unlabelled!r}."
             )
 
-
+# %% ../../nbs/files/16_classes.ipynb #abdd890c
 def survey_classes(files: Sequence[Marks], mask_values: str = "auto") -> Classes:
     """The classes of a training set. Raises where two readings remain."""
     survey, is_asked = Survey(files), mask_values == "auto"

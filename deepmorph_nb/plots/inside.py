@@ -16,7 +16,7 @@ from sklearn.utils.validation import check_is_fitted
 from ..networks.inside import layer_units, with_kinds
 from .panels import draw_footprint, draw_picture, new_figure
 
-# %% ../../nbs/plots/05_inside.ipynb #501fc6ce
+# %% ../../nbs/plots/05_inside.ipynb #eb71ea13
 def _each_kind_first(kinds: Sequence[str], count: int) -> list[int]:
     seen, turns = Counter[str](), []
     for kind in kinds:
@@ -24,7 +24,7 @@ def _each_kind_first(kinds: Sequence[str], count: int) -> list[int]:
         seen[kind] += 1
     return sorted(sorted(range(len(kinds)), key=turns.__getitem__)[:count])
 
-
+# %% ../../nbs/plots/05_inside.ipynb #fccf71aa
 def _draw_layers(draw: Callable[..., None], layers: Sequence[tuple[Sequence[str], Any]], columns: int) -> Figure:
     figure, grid = new_figure(len(layers), min(columns, max(len(kinds) for kinds, _ in layers)), 1.25, 1.5)
     for number, (line, (kinds, pictures)) in enumerate(zip(grid, layers), 1):

@@ -18,7 +18,7 @@ from matplotlib.figure import Figure
 
 from ..checks import atomic_path
 
-# %% ../../nbs/plots/01_panels.ipynb #a75851c3
+# %% ../../nbs/plots/01_panels.ipynb #b1b1bfa9
 def new_figure(rows: int, columns: int, width: float, height: float) -> tuple[Figure, np.ndarray]:
     """A grid of axes, each `width` by `height` inches, at a resolution that keeps notebooks small."""
     return plt.subplots(
@@ -30,7 +30,7 @@ def plain(text: object) -> str:
     """`text`, safe from Matplotlib's formula parser."""
     return str(text).replace("$", r"\$")
 
-
+# %% ../../nbs/plots/01_panels.ipynb #aa58f147
 def _as_array(picture: Any) -> np.ndarray:
     return picture.detach().cpu().numpy() if hasattr(picture, "detach") else np.asarray(picture)
 
@@ -73,7 +73,7 @@ def show_footprints(footprints: Mapping[str, Any], size: float = 1.4, columns: i
         draw_footprint(axes, footprint, title)
     return figure
 
-# %% ../../nbs/plots/01_panels.ipynb #0634ddec
+# %% ../../nbs/plots/01_panels.ipynb #f051bab0
 def _draw_panel(axes: Axes, picture: Any, title: str, numbers: bool, limits: tuple[float, float] | None = None) -> None:
     if title.endswith("footprint") and not numbers:
         draw_footprint(axes, picture, title)
@@ -88,7 +88,7 @@ def _common_limits(pictures: Mapping[str, Any]) -> dict[str, tuple[float, float]
     ends = [float(end) for array in grey.values() for end in (np.nanmin(array), np.nanmax(array))]
     return {title: (min(ends), max(ends)) for title in grey}
 
-
+# %% ../../nbs/plots/01_panels.ipynb #ee347db3
 def show_row(
     pictures: Mapping[str, Any],
     columns: int | None = None,
@@ -108,7 +108,7 @@ def show_row(
         axes.set_axis_off()
     return figure
 
-
+# %% ../../nbs/plots/01_panels.ipynb #e4eb145b
 def show_grid(
     rows: Mapping[str, Mapping[str, Any]], size: float = 2.0, numbers: bool = False, shared: bool = False
 ) -> Figure:
@@ -123,7 +123,7 @@ def show_grid(
         line[0].set_ylabel(plain(name))
     return figure
 
-
+# %% ../../nbs/plots/01_panels.ipynb #c065f8db
 def save_figure(figure: Figure | None, path: Path) -> None:
     """Writes a PNG, if there was anything to draw."""
     if figure is not None:
