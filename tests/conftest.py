@@ -15,6 +15,11 @@ ROOT = Path(__file__).parents[1]
 os.environ["DEEPMORPH_OFFLINE"] = "1"
 
 
+def pytest_collection_modifyitems(items):
+    """The longest test goes first, or one worker would end with it while the other idles."""
+    items.sort(key=lambda item: item.path.name != "test_full_run.py")
+
+
 @pytest.fixture(autouse=True)
 def seeded():
     torch.manual_seed(0)
