@@ -33,7 +33,10 @@ _LAYERS = _POINTS | _SEPARABLE | {"relu": True}
 TRIALS: dict[str, list[Trial | None]] = {
     "the paper's design": [("deepmorphnet", {}), ("convnet", {})],
     "+ batch norm": _both({}),
-    "+ smaller windows, of four points": _both(_SMALL | _POINTS, _SMALL),
+    "(tried) a ReLU alone": _both({"relu": True}),
+    "(tried) a footprint for each channel": _both({"per_channel": True}),
+    "+ footprints of four points": _both(_POINTS),
+    "+ smaller windows": _both(_SMALL | _POINTS, _SMALL),
     "+ a profile head": _both(_PROFILE | _POINTS, _PROFILE),
     "+ separable layers": _both(_PROFILE | _POINTS | _SEPARABLE, _PROFILE | _SEPARABLE),
     "+ a ReLU": _both(_PROFILE | _LAYERS),
