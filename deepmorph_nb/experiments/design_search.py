@@ -34,7 +34,6 @@ TRIALS: dict[str, list[Trial | None]] = {
     "the paper's design": [("deepmorphnet", {}), ("convnet", {})],
     "+ batch norm": _both({}),
     "(tried) a ReLU alone": _both({"relu": True}),
-    "(tried) a footprint for each channel": _both({"per_channel": True}),
     "+ footprints of four points": _both(_POINTS),
     "+ smaller windows": _both(_SMALL | _POINTS, _SMALL),
     "+ a profile head": _both(_PROFILE | _POINTS, _PROFILE),
