@@ -405,6 +405,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                                           'deepmorph_nb/experiments/design_search.py'),
                                                         'deepmorph_nb.experiments.design_search._budget': ( 'experiments/design_search.html#_budget',
                                                                                                             'deepmorph_nb/experiments/design_search.py'),
+                                                        'deepmorph_nb.experiments.design_search._cost': ( 'experiments/design_search.html#_cost',
+                                                                                                          'deepmorph_nb/experiments/design_search.py'),
                                                         'deepmorph_nb.experiments.design_search.search_table': ( 'experiments/design_search.html#search_table',
                                                                                                                  'deepmorph_nb/experiments/design_search.py'),
                                                         'deepmorph_nb.experiments.design_search.settled_accuracy': ( 'experiments/design_search.html#settled_accuracy',

@@ -34,6 +34,7 @@ TRIALS: dict[str, list[Trial | None]] = {
     "the paper's design": [("deepmorphnet", {}), ("convnet", {})],
     "+ batch norm": _both({}),
     "(tried) a ReLU alone": _both({"relu": True}),
+    "(tried) a footprint for each channel": _both({"per_channel": True}),
     "+ footprints of four points": _both(_POINTS),
     "+ smaller windows": _both(_SMALL | _POINTS, _SMALL),
     "+ a profile head": _both(_PROFILE | _POINTS, _PROFILE),
@@ -67,6 +68,15 @@ def settled_accuracy(record: Record) -> float:
     return float(np.mean([epoch["validation"] for epoch in record["history"][-10:]]))
 
 # %% ../../nbs/experiments/16_design_search.ipynb #c175b7b1
+def _cost(record: Record) -> str:
+    loss, weights, hardware = record["history"][-1]["loss"], record["parameters"] / 1e6, record["hardware"]
+    cost, ran_on = (
+        f"{loss:.2f}, {weights:.2f}M, {train_minutes([record]):.0f} min",
+        hardware["gpu"] or hardware.get("instructions"),
+    )
+    return f"{cost} ({ran_on})" if ran_on else cost
+
+
 def search_table(records: Sequence[Record], costs: bool = False) -> pd.DataFrame:
     """Each network's validation accuracy after each change. `costs` adds its last loss, weights and training time."""
     found, rows = trial_records(records), []
@@ -76,6 +86,5 @@ def search_table(records: Sequence[Record], costs: bool = False) -> pd.DataFrame
             record = found.get((change, network))
             row[network] = f"{settled_accuracy(record):.1f}" if record else "not run" if trial else ""
             if costs and record:
-                loss, weights = record["history"][-1]["loss"], record["parameters"] / 1e6
-                row[f"{network}'s loss, size, time"] = f"{loss:.2f}, {weights:.2f}M, {train_minutes([record]):.0f} min"
+                row[f"{network}'s loss, size, time"] = _cost(record)
     return pd.DataFrame(rows).fillna("")
