@@ -32,19 +32,19 @@ _SEPARABLE, _LARGER = {"separable": True}, TUNED_DESIGNS["convnet_plus"]
 _LAYERS = _POINTS | _SEPARABLE | {"relu": True}
 TRIALS: dict[str, list[Trial | None]] = {
     "the paper's design": [("deepmorphnet", {}), ("convnet", {})],
-    "+ batch norm": _both({}),
+    "(kept) batch norm": _both({}),
     "(tried) a ReLU alone": _both({"relu": True}),
     "(tried) a footprint for each channel": _both({"per_channel": True}),
-    "+ footprints of four points": _both(_POINTS),
-    "+ smaller windows": _both(_SMALL | _POINTS, _SMALL),
-    "+ a profile head": _both(_PROFILE | _POINTS, _PROFILE),
-    "+ separable layers": _both(_PROFILE | _POINTS | _SEPARABLE, _PROFILE | _SEPARABLE),
-    "+ a ReLU": _both(_PROFILE | _LAYERS),
+    "(kept) footprints of four points": _both(_POINTS),
+    "(kept) smaller windows": _both(_SMALL | _POINTS, _SMALL),
+    "(kept) a profile head": _both(_PROFILE | _POINTS, _PROFILE),
+    "(kept) separable layers": _both(_PROFILE | _POINTS | _SEPARABLE, _PROFILE | _SEPARABLE),
+    "(kept) a ReLU": _both(_PROFILE | _LAYERS),
     "(tried) a pooled head": _both(_POOLED | _LAYERS, _POOLED),
     "(tried) the other's downsampling": _both(_PROFILE | _LAYERS | {"max_pool": True}, _PROFILE | {"subsample": True}),
     "(tried) the flip gradient": _both(_PROFILE | _LAYERS | {"gradient": "flip"}),
     "(tried) heights": _both(_PROFILE | _SEPARABLE | {"relu": True, "flat": False}),
-    "+ seven wider layers": _both(_LARGER | _LAYERS, _LARGER),
+    "(kept) seven wider layers": _both(_LARGER | _LAYERS, _LARGER),
 }
 
 # %% ../../nbs/experiments/16_design_search.ipynb #e07687ae
