@@ -99,7 +99,7 @@ def fit_segmenter(
         hard = _mistakes(model, data, anywhere, recipe, rng, device) if number and recipe.hard_share else anywhere[:0]
         sources = Anchors(rare_anchors, devices.from_first_process(hard), anywhere, lights)
         augment = recipe.augment and number + 1 <= recipe.augment_until * recipe.epochs
-        crops = []
+        crops: list[Tensor] = []
         for step, batch in enumerate(batches(data, sources, recipe, augment, rng)):
             if (done := pace.place(number + (step + 0.5) / recipe.steps) / recipe.epochs) >= 1 and step:
                 break
