@@ -135,3 +135,13 @@ def test_help_names_each_argument_and_its_example_runs(name, tmp_path, monkeypat
     example = doctest.DocTestParser().get_doctest(text, {"dm": dm, "np": np, "torch": torch}, name, None, None)
     results = doctest.DocTestRunner().run(example)
     assert results.attempted and not results.failed
+
+
+def test_stored_outputs_name_no_local_path():
+    local = re.compile(r"ipykernel_\d|site-packages|/(?:tmp|home|Users)/")
+    outputs = [
+        (path, output) for path, cells in NOTEBOOKS.items() for cell in cells for output in cell.get("outputs", ())
+    ]
+    assert not [
+        path.name for path, o in outputs if local.search(o.get("text") or o.get("data", {}).get("text/plain", ""))
+    ]
