@@ -29,7 +29,7 @@ check: lint
 	$(PYTEST) -m 'not slow'
 
 test: lint
-	$(BIN)/nbdev-test --n-workers 2 --file-re $(LIBRARY)
+	CUDA_VISIBLE_DEVICES= $(BIN)/nbdev-test --n-workers 2 --file-re $(LIBRARY)
 	$(PYTEST)
 
 docs: $(READY)

@@ -11,7 +11,8 @@ from torch import Tensor
 
 from .checks import check_count
 from .operators.morphology import dilation, erosion
-from .operators.registration import values_are_known
+from .operators.registration import may_read
+from .operators.skeleton import fused_skeleton
 
 # %% ../nbs/beyond/11_losses.ipynb #8f96620b
 def _check_batch(x: Tensor, name: str) -> None:
@@ -32,7 +33,7 @@ def _checked_pair(probabilities: Tensor, target: Tensor) -> tuple[Tensor, Tensor
     target = target[:, None] if target.ndim == probabilities.ndim - 1 else target
     if list(target.shape) not in ([count, classes, *sides], [count, 1, *sides]):
         raise ValueError(f"target must be {tuple(probabilities.shape)}, or one plane of it. Got {tuple(target.shape)}.")
-    can_look = values_are_known() and not probabilities.is_meta
+    can_look = may_read(probabilities)
     if target.shape[1] < classes:
         target = target == torch.arange(classes, device=target.device).view(-1, *[1] * len(sides))
         if can_look and not target.any(1).all():
@@ -44,6 +45,19 @@ def _checked_pair(probabilities: Tensor, target: Tensor) -> tuple[Tensor, Tensor
     return _wide(probabilities), target.to(_wide(probabilities))
 
 # %% ../nbs/beyond/11_losses.ipynb #a22196af
+def _by_erosions(x: Tensor, iterations: int) -> Tensor:
+    square = torch.ones((3,) * (x.ndim - 2), device="cpu")
+    cross = sum(torch.meshgrid([torch.tensor([1, 0, 1], device="cpu")] * square.ndim, indexing="ij")) <= 1
+    skeleton = None
+    for _ in range(iterations + 1):
+        eroded = erosion(x, cross)
+        residue = (x - dilation(eroded, square)).relu()
+        skeleton = residue if skeleton is None else skeleton + (residue - skeleton * residue).relu()
+        x = eroded
+    assert skeleton is not None
+    return skeleton
+
+# %% ../nbs/beyond/11_losses.ipynb #797b242a
 def soft_skeleton(x: Tensor, iterations: int = 10) -> Tensor:
     """The differentiable centre line of each channel, as clDice defines it.
 
@@ -61,16 +75,8 @@ def soft_skeleton(x: Tensor, iterations: int = 10) -> Tensor:
     """
     _check_batch(x, "x")
     check_count("iterations", iterations, least=0)
-    x, square = x if x.is_floating_point() else x.float(), torch.ones((3,) * (x.ndim - 2), device="cpu")
-    cross = sum(torch.meshgrid([torch.tensor([1, 0, 1], device="cpu")] * square.ndim, indexing="ij")) <= 1
-    skeleton = None
-    for _ in range(iterations + 1):
-        eroded = erosion(x, cross)
-        residue = (x - dilation(eroded, square)).relu()
-        skeleton = residue if skeleton is None else skeleton + (residue - skeleton * residue).relu()
-        x = eroded
-    assert skeleton is not None
-    return skeleton
+    x = x if x.is_floating_point() else x.float()
+    return fused_skeleton(x, iterations, _by_erosions)
 
 # %% ../nbs/beyond/11_losses.ipynb #bf9427ca
 def _share_within(skeleton: Tensor, mask: Tensor) -> Tensor:

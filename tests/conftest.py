@@ -14,6 +14,10 @@ from deepmorph_nb.training import choices, recipes
 ROOT = Path(__file__).parents[1]
 os.environ["DEEPMORPH_OFFLINE"] = "1"
 
+# Many tests ask for equal bits, which only a CPU gives. So only the test that runs `gpu_check` sees a GPU.
+VISIBLE_GPUS = os.environ.setdefault("DEEPMORPH_TEST_GPUS", os.environ.get("CUDA_VISIBLE_DEVICES", "0"))
+os.environ["CUDA_VISIBLE_DEVICES"] = ""
+
 
 def pytest_collection_modifyitems(items):
     """The longest test goes first, or one worker would end with it while the other idles."""

@@ -29,8 +29,9 @@ from ..networks.registry import METHODS, REFERENCES, Method, build
 from ..progress import log
 from ..training.classification import fit_classifier
 from ..training.devices import choose_device
+from ..training.graphs import call_eagerly, step_caller
 from ..training.history import History
-from ..training.host import usual_state
+from ..training.host import predicting, usual_state
 from ..training.loop import Progress
 from ..training.recipes import Recipe, SegmentationRecipe, checked_settings, for_samples, get_recipe
 from ..training.segmentation import fit_segmenter
@@ -124,11 +125,15 @@ class Estimator(BaseEstimator):
         """Trains `network`, or a new one, on what `prepare` gave, and adopts it."""
         plan, data = self._suited(plan, data)
         network = self.new_network(plan, data.reading) if network is None else network
-        how: Any = plan.recipe, self.seed, choose_device(self.device), checkpoint, title
+        device = choose_device(self.device)
+        call_step = step_caller(network, device) if plan.method in self._methods else call_eagerly
+        how: Any = {"checkpoint": checkpoint, "title": title, "call_step": call_step}
+        recipe: Any = plan.recipe
         if isinstance(data.samples, MaskedImages):
-            progress = fit_segmenter(network, data.samples, *how, **segmenting | {"held": data.validation})
+            how |= segmenting | {"held": data.validation}
+            progress = fit_segmenter(network, data.samples, recipe, self.seed, device, **how)
         else:
-            progress = fit_classifier(network, data.samples, data.validation, *how)
+            progress = fit_classifier(network, data.samples, data.validation, recipe, self.seed, device, **how)
         _check_ending(progress, title, plan.recipe, keeps_interrupted)
         self.adopt(network, plan, data.reading, progress.history)
         return progress
@@ -151,7 +156,8 @@ class Estimator(BaseEstimator):
         """What each layer makes of one image or scene, as arrays (units, h, w)."""
         check_is_fitted(self)
         device = choose_device(self.device)
-        return feature_maps(self.network_.to(device), self._network_input(image).to(device))
+        with predicting(device):
+            return feature_maps(self.network_.to(device), self._network_input(image).to(device))
 
     def save(self, path: str | Path) -> None:
         """Writes the network, its preprocessing and its classes to the one file `path`, for `load`."""

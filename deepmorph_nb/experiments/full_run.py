@@ -21,7 +21,8 @@ from ..checks import check_choice
 from ..datasets.aerial import AERIAL_SETS, FOLDS
 from ..datasets.scenes import load_scene
 from ..datasets.segmentation import MASK_SETS
-from .gpu_check import NotReady, check_gpu, step_seconds
+from .gpu_ready import NotReady, check_gpu
+from .gpu_speed import step_seconds
 from .parameters import parse_folds
 from .published import PAPER
 from .records import read_records

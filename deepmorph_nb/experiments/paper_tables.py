@@ -23,7 +23,7 @@ from ..checks import check_choice, check_count
 from ..datasets.aerial import AERIAL_SETS, FOLDS, fold_split, load_aerial
 from ..datasets.scenes import load_scene, scene_split
 from ..estimators.pixels import PixelClassifier
-from .gpu_check import NotReady, check_gpu
+from .gpu_ready import NotReady, check_gpu
 from .parameters import parse_folds, parse_list
 from .published import PAPER
 from .records import read_records

@@ -14,11 +14,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..kernels.constants import on_device
 from ..kernels.cpu.fixed import filter_planes
-from ..kernels.guard import FIXED
+from ..kernels.guard import FIXED, ORIGINS
 from ..kernels.portable import fixed as portable_fixed
 from ..kernels.portable.windows import by_rows
-from .dispatch import backend_for
+from .dispatch import backend_for, is_eager_on_triton, on_triton
 from .heights import height_extremum
 from .inputs import NAN_MESSAGE, as_footprint, limits, to_array
 from .registration import differentiable, in_forward_mode, in_transform, operator
@@ -57,16 +58,13 @@ def array_extremum(image: np.ndarray, mask: np.ndarray, lowest: bool) -> np.ndar
 
 # %% ../../nbs/operators/03_extrema.ipynb #95376c0d
 def _filtered(image: Tensor, mask: np.ndarray, lowest: bool) -> Tensor:
-    if image.is_cpu:
-        return torch.from_numpy(array_extremum(to_array(image), mask, lowest)).to(image.dtype)
-    if image.is_floating_point() and image.isnan().any():
-        raise ValueError(NAN_MESSAGE)
     if not image.numel():
         return image.clone()
-    arguments = image, mask, lowest, limits(image)[lowest]
-    return (
-        FIXED.forward(mask.shape, *arguments) if image.is_cuda else portable_fixed.extremum(*arguments)
-    ).contiguous()
+    if on_triton(image):
+        return FIXED.forward(mask.shape, image, mask, lowest, limits(image)[lowest]).contiguous()
+    if image.is_cpu:
+        return torch.from_numpy(array_extremum(to_array(image), mask, lowest)).to(image.dtype)
+    return portable_fixed.extremum(image, mask, lowest, limits(image)[lowest]).contiguous()
 
 
 def _mask(footprint: Tensor, mirrored: bool) -> np.ndarray:
@@ -81,9 +79,15 @@ def _extremum(image: Tensor, footprint: Tensor, lowest: bool, mirrored: bool) ->
 @operator
 def _winners(image: Tensor, footprint: Tensor, lowest: bool, mirrored: bool) -> Tensor:
     """(..., pixels): the flat place of each winner, or `pixels` where the footprint misses the image."""
-    if image.sum().isnan() and image.isnan().any():
+    mask = _mask(footprint, mirrored)
+    if on_triton(image) and image.numel():
+        _, origins = ORIGINS.forward(mask.shape, image, mask, lowest, limits(image)[lowest])
+        origins = origins.flatten(-mask.ndim).long()
+        pixels = origins.shape[-1]
+        return torch.where(origins < image.numel(), origins % pixels, pixels)
+    if image.is_cpu and image.sum().isnan() and image.isnan().any():
         raise ValueError(NAN_MESSAGE)
-    keys = _filtered(portable_fixed.winner_keys(image, footprint.ndim, lowest), _mask(footprint, mirrored), True)
+    keys = _filtered(portable_fixed.winner_keys(image, footprint.ndim, lowest), mask, True)
     places = portable_fixed.winner_places(keys).flatten(-footprint.ndim)
     return places.clamp_(max=places.shape[-1])
 
@@ -110,6 +114,27 @@ def _gathered(image: Tensor, footprint: Tensor, lowest: bool, mirrored: bool) ->
         F.pad(image.flatten(-footprint.ndim), (0, 1), value=limits(image)[lowest]).gather(-1, places).view(image.shape)
     )
 
+# %% ../../nbs/operators/03_extrema.ipynb #55eb1f58
+class _KeepingOrigins(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, image: Tensor, mask: np.ndarray, lowest: bool) -> Tensor:
+        out, origins = ORIGINS.forward(mask.shape, image, mask, lowest, limits(image)[lowest])
+        ctx.save_for_backward(origins)
+        return out
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        (origins,) = ctx.saved_tensors
+        sums = grad.new_zeros(origins.numel() + 1)  # the last is for outputs that have no winner
+        sums.index_add_(0, origins.view(-1), grad.reshape(-1))
+        return sums[:-1].view(grad.shape), None, None
+
+
+def _eagerly(image: Tensor, mask: np.ndarray, lowest: bool) -> Tensor:
+    if image.requires_grad and torch.is_grad_enabled():
+        return _KeepingOrigins.apply(image, mask, lowest)
+    return _filtered(image, mask, lowest)
+
 # %% ../../nbs/operators/03_extrema.ipynb #e08035eb
 def _odd(values: Tensor, mirrored: bool, blank: float = 0) -> Tensor:
     values = F.pad(values, [pad for side in reversed(values.shape) for pad in (1 - int(side) % 2, 0)], value=blank)
@@ -127,9 +152,10 @@ def by_windows(image: Tensor, footprint: Tensor, lowest: bool, mirrored: bool) -
 def _with_heights(image: Tensor, footprint: Tensor, structure: Tensor, lowest: bool, mirrored: bool) -> Tensor:
     if 0 in image.shape:
         return image.clone()
-    heights = _odd(
-        torch.where(footprint.to(image.device, non_blocking=True) != 0, structure, -torch.inf), mirrored, -torch.inf
-    )
+    inside = footprint != 0
+    if is_eager_on_triton(image) and inside.is_cpu:  # a copy in each call would wait, and break a CUDA graph
+        inside = on_device(tuple(inside.flatten().tolist()), image.device).view(inside.shape)
+    heights = _odd(torch.where(inside.to(image.device), structure, -torch.inf), mirrored, -torch.inf)
     planes, name = image.reshape(-1, 1, *image.shape[-heights.ndim :]), "numba" if image.is_cpu else backend_for(image)
     return height_extremum(planes, heights[None], lowest, limits(image)[lowest], name).reshape(image.shape)
 
@@ -140,6 +166,8 @@ def tensor_extremum(image: Tensor, footprint: Tensor, structure: Tensor | None, 
         return _with_heights(image, footprint, structure, lowest, mirrored)
     if torch.onnx.is_in_onnx_export():
         return by_windows(image, footprint, lowest, mirrored)
+    if is_eager_on_triton(image):
+        return _eagerly(image, _mask(footprint, mirrored), lowest)
     if in_forward_mode() or in_transform():
         return _gathered(image, footprint, lowest, mirrored)
     return _extremum_with_gradient(image, footprint, lowest, mirrored)

@@ -28,7 +28,7 @@ def _fill_holes(image: Any, probe: Probe) -> Any:
 
 
 def fill_holes(image: Image, footprint: Any = None, *, channel_axis: ChannelAxis = None) -> Image:
-    """Raises each dark region that does not reach the frame to the level of its rim. It computes on the CPU.
+    """Raises each dark region that does not reach the frame to the level of its rim.
 
     Args:
         image: A mask or a grey image. An array is filled over all its axes but `channel_axis`, a tensor over its last

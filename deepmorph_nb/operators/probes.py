@@ -36,7 +36,7 @@ from deepmorph_nb.operators.inputs import (
     to_array,
     usual_dims,
 )
-from .registration import values_are_known
+from .registration import may_read, values_are_known
 
 # %% ../../nbs/operators/02_probes.ipynb #8035ac26
 Image = TypeVar("Image", np.ndarray, Tensor)
@@ -113,11 +113,11 @@ def _for_structure(image: Any, structure: Tensor, hidden: Any) -> tuple[Tensor, 
     image = image if image.is_floating_point() else image.to(wide)
     if structure.ndim == 0 or structure.dtype == torch.bool:
         raise ValueError("structure must be an array of heights. Pass a mask as footprint=...")
-    if values_are_known() and not image.is_meta:
-        if image.sum().isnan() and (image if hidden is None else hide(image, hidden, 0)).isnan().any():
-            raise ValueError(NAN_MESSAGE)
-        if not ((structure < torch.inf).all() and structure.isfinite().any()):
-            raise ValueError("structure must hold finite heights, with -inf for places outside it.")
+    may_hold_nan = values_are_known() and image.is_cpu and image.sum().isnan()
+    if may_hold_nan and (image if hidden is None else hide(image, hidden, 0)).isnan().any():
+        raise ValueError(NAN_MESSAGE)
+    if values_are_known() and structure.is_cpu and not ((structure < torch.inf).all() and structure.isfinite().any()):
+        raise ValueError("structure must hold finite heights, with -inf for places outside it.")
     return image, structure.to(image)
 
 # %% ../../nbs/operators/02_probes.ipynb #7344c963
@@ -260,7 +260,7 @@ def apply(
         lonely = _lonely_pixels(equation, moved, probe)
         hidden, probe = hidden | move_axes(lonely, apart, back=True), probe._replace(lonely=lonely)
     result = move_axes(equation(moved, probe), apart, back=True)
-    if hidden is None and values_are_known() and not getattr(image, "is_meta", False) and not _has_centre(probe):
+    if hidden is None and values_are_known() and getattr(image, "is_cpu", True) and not _has_centre(probe):
         _warn_of_lonely_pixels(image, result)
     if by_numpy:
         result = torch.from_numpy(np.ascontiguousarray(result)).to(given.device)
@@ -274,7 +274,8 @@ def apply(
 # %% ../../nbs/operators/02_probes.ipynb #be9ee922
 _OPTIONS = """Args:
         image: An array or tensor of any real type, on any device. An array is filtered over all its axes but
-            `channel_axis`, a tensor over its last ones. Masked pixels of a masked array are ignored. NaN is refused.
+            `channel_axis`, a tensor over its last ones. Masked pixels of a masked array are ignored. NaN is refused,
+            but in a GPU tensor it spreads.
         footprint: A mask of one, two or more axes, or scikit-image's sequence of (mask, repeats). By default a cross,
             over all axes of an array and the last two of a tensor.
         structure: Heights for a non-flat footprint, with -inf outside it. The result is a float, and differentiable
@@ -302,7 +303,8 @@ def difference(a: Any, b: Any, probe: Probe) -> Any:
     """a - b, for booleans too. It never wraps around."""
     if "bool" in str(a.dtype):
         return a ^ b
-    gap, is_known = a - b, isinstance(a, np.ndarray) or (values_are_known() and not a.is_meta)
+    gap = a - b
+    is_known = isinstance(a, np.ndarray) or may_read(a)
     is_ordered = is_known and "uint" in str(a.dtype) and probe.mode == "ignore" and _has_centre(probe)
     if "int" not in str(a.dtype) or is_ordered:
         return gap

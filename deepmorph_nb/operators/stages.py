@@ -7,28 +7,26 @@ __all__ = ['PART_VALUES', 'GPU_PART_VALUES', 'in_stages']
 
 # %% ../../nbs/operators/07_stages.ipynb #2b0e8f2b
 from collections.abc import Callable, Sequence
-from functools import lru_cache
 from typing import Any, cast
 
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from ..kernels.constants import device_cache
 from .dispatch import prepare, with_present_choice
 from .registration import in_forward_mode, values_are_known
 from ..units import UNITS, Skip, in_order, strided, unit_kinds, unit_terms
 
 # %% ../../nbs/operators/07_stages.ipynb #f59ffd50
-@lru_cache(maxsize=256)
+@device_cache
 def _unsigned(counts: tuple[int, ...], device: torch.device) -> tuple[list[int], Tensor]:
     """The counts of the kinds that remain, and (2, units, 1): the signs before and after them."""
     wirings, kinds = [(kind.stages, kind.skip) for kind in UNITS.values()], unit_kinds(counts)
     owners = [wirings.index((kind.stages, kind.skip)) for kind in kinds]
     signs = [(kind.sign, 1 if kind.skip == Skip.SUBTRACT else kind.sign) for kind in kinds]
-    with torch.inference_mode(False):  # it outlives the call
-        return [*map(owners.count, range(len(UNITS)))], torch.tensor(signs, dtype=torch.int8, device=device).T[
-            ..., None
-        ]
+    table = torch.tensor(signs, dtype=torch.int8, device=device)
+    return [*map(owners.count, range(len(UNITS)))], table.T[..., None]
 
 
 def _terms(

@@ -10,6 +10,7 @@ __all__ = ['draw_opening', 'draw_feature_maps', 'draw_convergence', 'draw_predic
 import textwrap
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -91,7 +92,8 @@ def draw_convergence(records: Sequence[Record]) -> Figure | None:
     for axes, (key, measure) in zip(grid, measures.items()):
         for record, name in zip(firsts, names):
             history = record["history"]
-            axes.plot([e["epoch"] for e in history], [e.get(key) for e in history], ".-", markersize=3, label=name)
+            style: Any = {"marker": ".", "markersize": 3} if len(history) <= 200 else {"linewidth": 0.6}
+            axes.plot([e["epoch"] for e in history], [e.get(key) for e in history], label=name, **style)
         axes.set(xlabel="epoch", ylabel=measure)
     figure.legend(*grid[0].get_legend_handles_labels(), loc="outside right center", frameon=False)
     which = f"fold {firsts[0]['fold']}" if firsts[0]["fold"] else f"seed {firsts[0]['seed']}"

@@ -23,6 +23,7 @@ from ..networks.dense_profile import DenseProfileNet
 from ..networks.forest import ProfileForest
 from ..progress import progress_bar
 from .devices import sent
+from .host import predicting
 from .loop import keep_freed_memory
 
 # %% ../../nbs/training/08_prediction.ipynb #c0005092
@@ -34,7 +35,7 @@ def by_regions(dense: Callable[[Tensor], Tensor], samples: Windows, device: torc
     """Each window's values, on the CPU, from a function that gives (h, w, values) for all windows of a region."""
     order, values = [], []
     for members, region, corners in samples.regions():
-        with torch.no_grad():
+        with predicting(device):
             values.append(dense(torch.from_numpy(region).to(device)).cpu()[*torch.from_numpy(corners).T])
         order.append(members)
     return torch.cat(values)[torch.from_numpy(np.concatenate(order).argsort())]
@@ -50,7 +51,7 @@ def _batch_outputs(model: nn.Module, samples: Samples, device: torch.device) -> 
         return
     size = max(16, PREDICTION_PIXELS * (1 if device.type == "cpu" else 8) // samples.size**2)
     for start in progress_bar(range(0, len(samples), size), "Predicting", delay=2):
-        with torch.no_grad():
+        with predicting(device):
             scores = model(sent(samples.batch(np.arange(start, min(start + size, len(samples)))), device))
         yield scores
 
@@ -99,7 +100,7 @@ def dense_scorer(model: Any, cube: Any, reading: Reading, device: torch.device) 
         (rows, columns), read = _widened(tile, model.margin), _widened(tile, model.margin + view_margin(reading))
         needed = (slice(part.start - all.start, part.stop - all.start) for part, all in zip((rows, columns), read))
         x = view(cube[read].transpose(2, 0, 1), reading)[None, :, *needed]
-        with torch.no_grad():
+        with predicting(device):
             around = model(x.contiguous().to(device))[0].cpu()
         inside = around[:, tile[0].start - rows.start :, tile[1].start - columns.start :]
         inside = inside[:, : len(present), : present.shape[1]].flatten(1)

@@ -20,6 +20,7 @@ from ..inputs.samples import MaskedImages
 from ..networks.registry import may_draw, seeded
 from . import devices
 from .crops import SEARCH_SIDE, Anchors, batches, class_anchors, find_mistakes, lightings
+from .graphs import StepCaller, call_eagerly
 from .holdout import HeldBack, class_counts, held_back_score
 from .loop import NORM_BATCHES, Progress, evaluating, measure_norms, set_rates, train
 from .pace import Pace
@@ -48,14 +49,13 @@ def _mistakes(
         return find_mistakes(model, data, rng.choice(anchors, windows), device)
 
 
-def _step(model: nn.Module, optimizer: torch.optim.Optimizer, x: Tensor, masks: Tensor, rare: Tensor) -> Tensor:
-    x, masks = (devices.sent(each[devices.rank() :: devices.world_size()], rare.device) for each in (x, masks))
+def _step(model: nn.Module, optimizer: torch.optim.Optimizer, rare: Tensor, x: Tensor, masks: Tensor) -> Tensor:
     loss = segmentation_loss(model(x), masks, rare)
     optimizer.zero_grad()
     loss.backward()
     nn.utils.clip_grad_norm_(optimizer.param_groups[0]["params"], 1.0)
     optimizer.step()
-    return devices.mean_over_processes(loss.detach())
+    return loss.detach()
 
 # %% ../../nbs/training/07_segmentation.ipynb #562dc0fc
 def for_labels(recipe: SegmentationRecipe, images: int, labelled_pixels: int) -> SegmentationRecipe:
@@ -78,6 +78,7 @@ def fit_segmenter(
     identity: str = "",
     is_warm: bool = False,
     held: HeldBack | None = None,
+    call_step: StepCaller = call_eagerly,
 ) -> Progress:
     """Trains `model` in place, resuming from `checkpoint` if that file exists."""
     bias = model.get_parameter("head.bias").detach()
@@ -105,9 +106,10 @@ def fit_segmenter(
                 break
             crops = [*crops, batch[0]] if number * recipe.steps + step + 1 < SHORT_FIT_STEPS else []
             set_rates(optimizer, recipe, min(done, 1))
+            own_share = [devices.sent(part[devices.rank() :: devices.world_size()], device) for part in batch]
             with seeded(hash((seed, number, step, devices.rank())) % 2**62, device) if draws_numbers else nullcontext():
-                loss = _step(shared, optimizer, *batch, rare)
-            yield loss
+                loss = call_step(partial(_step, shared, optimizer, rare), optimizer, *own_share)
+            yield devices.mean_over_processes(loss)
         measure_norms(model, (devices.sent(x, device) for x in crops[-NORM_BATCHES:]))
 
     return train(model, epoch, recipe.steps, validate, recipe, device, checkpoint, title, pace, identity)

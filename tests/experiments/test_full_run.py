@@ -8,7 +8,7 @@ import pytest
 import torch
 from conftest import ROOT, write_images
 
-from deepmorph_nb.experiments import full_run, gpu_check
+from deepmorph_nb.experiments import full_run, gpu_check, gpu_kernels
 from deepmorph_nb.experiments.records import read_record, read_records
 
 OTHERS = ",".join(name for name in full_run.JOBS if name != "whu_rs19")
@@ -19,6 +19,7 @@ TINY = "-p epochs 1 -p folds 1 -p image_size 16 -p methods deepmorphnet"
 def in_a_folder_of_its_own(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("DEEPMORPH_STRICT", "0")
+    monkeypatch.setenv("CUBLAS_WORKSPACE_CONFIG", "")
     monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
 
 
@@ -63,5 +64,7 @@ def test_gpu_check_needs_a_gpu_and_records_each_failure(monkeypatch, capsys, tmp
     with pytest.raises(SystemExit, match="1"):
         gpu_check.main(["--device", "cpu", "--shrink", "14"])
     rows = read_record(tmp_path / "runs/gpu_check.json")["rows"]
-    assert [row["Work"] for row in rows if not row["Passed"]] == list(gpu_check.CASES)
-    assert "times the ConvNet's" in capsys.readouterr().out
+    assert [row["Work"] for row in rows if row["Passed"] is False] == list(gpu_kernels.CASES)
+    assert {row["Figure"] for row in rows if row["Work"].startswith("graph: ")} == {"not run"}
+    printed = capsys.readouterr().out
+    assert all(f"; {peer} " in printed for peer in ("the ConvNet", "two max_pool2d", "MONAI", "ours on the CPU"))
