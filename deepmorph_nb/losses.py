@@ -26,36 +26,59 @@ def _wide(x: Tensor) -> Tensor:
     return x if x.dtype == torch.float64 else x.float()
 
 
-def _checked_pair(probabilities: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
-    """Both as floats of one shape. A target of class indices becomes one plane for each class."""
+def _check_range(values: Tensor, name: str, remedy: str) -> None:
+    if may_read(values) and ((values < -0.01) | (values > 1.01)).any():
+        raise ValueError(f"{name} must lie between 0 and 1. {remedy}")
+
+
+def _planes(indices: Tensor, classes: int, void: Tensor | None) -> Tensor:
+    """One plane for each class, from one plane of class indices."""
+    planes = indices == torch.arange(classes, device=indices.device).view(-1, *[1] * (indices.ndim - 2))
+    is_known = planes.any(1, keepdim=True)
+    if may_read(indices) and not (is_known if void is None else is_known | void).all():
+        raise ValueError(
+            f"target must hold class indices from 0 to {classes - 1}, or one plane for each class. Name a void value "
+            "in ignore_index. To leave the background out, pass all channels and include_background=False."
+        )
+    return planes
+
+# %% ../nbs/beyond/11_losses.ipynb #144cded7
+def _checked_pair(
+    probabilities: Tensor, target: Tensor, include_background: bool, ignore_index: int | None
+) -> tuple[Tensor, Tensor]:
+    """Both as floats of one shape, with only the channels and pixels that count."""
     _check_batch(probabilities, "probabilities")
-    (count, classes, *sides), target = probabilities.shape, torch.as_tensor(target, device=probabilities.device)
+    count, classes, *sides = probabilities.shape
+    target = torch.as_tensor(target, device=probabilities.device)
     target = target[:, None] if target.ndim == probabilities.ndim - 1 else target
     if list(target.shape) not in ([count, classes, *sides], [count, 1, *sides]):
         raise ValueError(f"target must be {tuple(probabilities.shape)}, or one plane of it. Got {tuple(target.shape)}.")
-    can_look = may_read(probabilities)
+    probabilities = _wide(probabilities)
+    target = target.to(probabilities)  # as uint8, an ignore_index of -100 would wrap around
+    void = None if ignore_index is None else target == ignore_index
     if target.shape[1] < classes:
-        target = target == torch.arange(classes, device=target.device).view(-1, *[1] * len(sides))
-        if can_look and not target.any(1).all():
-            raise ValueError(f"target must hold class indices from 0 to {classes - 1}, or one plane for each class.")
-    remedies = {"probabilities": "Apply a sigmoid or a softmax first.", "target": "Pass target > 0, or class indices."}
-    for (name, remedy), values in zip(remedies.items(), (probabilities, target)) if can_look else ():
-        if ((values < -0.01) | (values > 1.01)).any():
-            raise ValueError(f"{name} must lie between 0 and 1. {remedy}")
-    return _wide(probabilities), target.to(_wide(probabilities))
+        target = _planes(target, classes, void).to(probabilities)
+    if void is not None:
+        probabilities = probabilities.masked_fill(void, 0)
+        target = target.masked_fill(void, 0)
+    _check_range(probabilities, "probabilities", "Apply a sigmoid or a softmax first.")
+    _check_range(target, "target", "Pass target > 0, or class indices. Name a void value in ignore_index.")
+    first = 0 if include_background or classes == 1 else 1
+    return probabilities[:, first:], target[:, first:]
 
 # %% ../nbs/beyond/11_losses.ipynb #a22196af
-def _by_erosions(x: Tensor, iterations: int) -> Tensor:
+def _by_erosions(x: Tensor, iterations: int) -> tuple[Tensor, Tensor]:
+    """The skeleton, and what the last erosion leaves."""
     square = torch.ones((3,) * (x.ndim - 2), device="cpu")
     cross = sum(torch.meshgrid([torch.tensor([1, 0, 1], device="cpu")] * square.ndim, indexing="ij")) <= 1
     skeleton = None
     for _ in range(iterations + 1):
-        eroded = erosion(x, cross)
-        residue = (x - dilation(eroded, square)).relu()
+        eroded = erosion(x, cross, channel_axis=())
+        residue = (x - dilation(eroded, square, channel_axis=())).relu()
         skeleton = residue if skeleton is None else skeleton + (residue - skeleton * residue).relu()
         x = eroded
     assert skeleton is not None
-    return skeleton
+    return skeleton, x
 
 # %% ../nbs/beyond/11_losses.ipynb #797b242a
 def soft_skeleton(x: Tensor, iterations: int = 10) -> Tensor:
@@ -76,45 +99,77 @@ def soft_skeleton(x: Tensor, iterations: int = 10) -> Tensor:
     _check_batch(x, "x")
     check_count("iterations", iterations, least=0)
     x = x if x.is_floating_point() else x.float()
-    return fused_skeleton(x, iterations, _by_erosions)
+    return fused_skeleton(x, iterations, _by_erosions)[0]
 
 # %% ../nbs/beyond/11_losses.ipynb #bf9427ca
+def _centre(x: Tensor, iterations: int) -> Tensor:
+    skeleton, core = fused_skeleton(x, iterations, _by_erosions)
+    return skeleton + (1 - skeleton) * (2 * core - 1).relu()
+
+
 def _share_within(skeleton: Tensor, mask: Tensor) -> Tensor:
     return ((skeleton * mask).flatten(2).sum(2) + 1) / (skeleton.flatten(2).sum(2) + 1)
 
 
-def cldice_loss(probabilities: Tensor, target: Tensor, iterations: int = 10) -> Tensor:
+def cldice_loss(
+    probabilities: Tensor,
+    target: Tensor,
+    iterations: int = 10,
+    *,
+    include_background: bool = True,
+    ignore_index: int | None = None,
+) -> Tensor:
     """One minus the centre-line Dice, averaged over images and channels. Add it to a pixel-wise loss.
 
     Args:
-        probabilities: (N, C, H, W) or (N, C, D, H, W), after a sigmoid or a softmax. Every channel counts, so pass
-            [:, 1:] of both to leave a background out.
+        probabilities: (N, C, H, W) or (N, C, D, H, W), after a sigmoid or a softmax.
         target: Masks of that shape, or one plane of class indices.
-        iterations: At least the radius of the thickest shape, in pixels.
+        iterations: How many pixels deep a shape is thinned. A thicker one counts with all that is left of it.
+        include_background: False leaves out channel 0, unless that is the only one.
+        ignore_index: The target's value for void pixels, which add nothing and get no gradient.
 
     Example:
         >>> line = torch.eye(9)[None, None]
         >>> dm.cldice_loss(line, line).item()
         0.0
     """
-    predicted, target = _checked_pair(probabilities, target)
+    check_count("iterations", iterations, least=0)
+    predicted, target = _checked_pair(probabilities, target, include_background, ignore_index)
     # A NaN must reach the loss and not raise, since a gradient scaler skips such a step.
-    precision = _share_within(soft_skeleton(predicted.nan_to_num(), iterations), target)
-    sensitivity = _share_within(soft_skeleton(target, iterations), predicted)
+    precision = _share_within(_centre(predicted.nan_to_num(), iterations), target)
+    sensitivity = _share_within(_centre(target, iterations), predicted)
     return (1 - 2 * precision * sensitivity / (precision + sensitivity)).mean()
 
 # %% ../nbs/beyond/11_losses.ipynb #ddb8cf4d
 def _boundary(x: Tensor, width: int) -> Tensor:
-    return x - erosion(x.nan_to_num(), torch.ones((2 * width + 1,) * (x.ndim - 2), device="cpu"), mode="constant")
+    box = torch.ones((2 * width + 1,) * (x.ndim - 2), device="cpu")
+    return x - erosion(x.nan_to_num(), box, mode="constant", channel_axis=())
 
 
-def boundary_loss(probabilities: Tensor, target: Tensor, width: int = 3) -> Tensor:
+def _frame_band(sides: torch.Size, width: int) -> int:
+    everything = inside = 1
+    for side in sides:
+        everything = everything * side
+        inside = inside * max(0, side - 2 * width)
+    return everything - inside
+
+
+def boundary_loss(
+    probabilities: Tensor,
+    target: Tensor,
+    width: int = 3,
+    *,
+    include_background: bool = True,
+    ignore_index: int | None = None,
+) -> Tensor:
     """One minus a soft Boundary IoU, averaged over images and channels. Add it to a pixel-wise loss.
 
     Args:
-        probabilities: (N, C, H, W) or (N, C, D, H, W), after a sigmoid or a softmax. Every channel counts.
+        probabilities: (N, C, H, W) or (N, C, D, H, W), after a sigmoid or a softmax.
         target: Masks of that shape, or one plane of class indices.
         width: Of the band inside each edge, in pixels.
+        include_background: False leaves out channel 0, unless that is the only one.
+        ignore_index: The target's value for void pixels, which add nothing and get no gradient.
 
     Example:
         >>> block = torch.nn.functional.pad(torch.ones(1, 1, 8, 8), (2, 2, 2, 2))
@@ -122,7 +177,9 @@ def boundary_loss(probabilities: Tensor, target: Tensor, width: int = 3) -> Tens
         (0.0, 1.0)
     """
     check_count("width", width)
-    predicted, wanted = (_boundary(each, width).flatten(2) for each in _checked_pair(probabilities, target))
+    pair = _checked_pair(probabilities, target, include_background, ignore_index)
+    predicted, wanted = (_boundary(masks, width).flatten(2) for masks in pair)
     overlap = (predicted * wanted).sum(2)
     union = predicted.sum(2) + wanted.sum(2) - overlap
-    return ((union - overlap) / union.clamp(min=1)).mean()  # two empty masks agree
+    scale = torch.where(wanted.sum(2) > 0, union.clamp(min=1), union + _frame_band(probabilities.shape[2:], width))
+    return ((union - overlap) / scale).mean()

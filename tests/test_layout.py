@@ -23,7 +23,7 @@ NOTEBOOKS = {
 }
 # A subpackage may import only from those on earlier lines.
 LEVELS = [
-    {"checks", "progress", "units", "upgrade"},
+    {"checks", "progress", "stopping", "units", "upgrade"},
     {"kernels"},
     {"operators"},
     {"layers"},

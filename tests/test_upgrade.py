@@ -19,7 +19,7 @@ from deepmorph_nb.experiments.runs import run_all
 RELEASED = Path(__file__).parent / "released"
 
 
-@pytest.fixture(params=["7d9e7a6", "a761ff1", "c145ab1"])
+@pytest.fixture(params=["7d9e7a6", "a761ff1", "c145ab1", "260c73d"])
 def release(request):
     return RELEASED / request.param
 
@@ -68,14 +68,16 @@ def test_pickles(release, tmp_path):
 
 
 @pytest.mark.parametrize("form", ["objects", "greys", "colours", "planes"])
-def test_a_segmenter_still_reads_its_masks(form):
-    (picture, masks), folder = drawings(), RELEASED / "c145ab1/masks"
+@pytest.mark.parametrize("commit", ["c145ab1", "260c73d"])
+def test_a_segmenter_still_reads_its_masks(form, commit):
+    (picture, masks), folder = drawings(), RELEASED / commit / "masks"
     score = dm.load(folder / f"{form}.safetensors").score(picture, masks[form])
     assert score == pytest.approx(np.load(folder / "expected.npz")[form], abs=0.01)
 
 
-def test_a_segmenters_checkpoint_resumes(tmp_path):
-    (picture, masks), folder = drawings(), RELEASED / "c145ab1/masks"
+@pytest.mark.parametrize("commit", ["c145ab1", "260c73d"])
+def test_a_segmenters_checkpoint_resumes(tmp_path, commit):
+    (picture, masks), folder = drawings(), RELEASED / commit / "masks"
     model = dm.Segmenter("one_unit", epochs=2).fit(
         picture, masks["colours"], checkpoint=shutil.copy(folder / "fit.pt", tmp_path)
     )
@@ -94,7 +96,7 @@ def test_a_finished_run_is_found_and_its_weights_open(release, tmp_path):
 def test_a_checkpoint_resumes(release, tmp_path):
     (run,), (unbroken,) = small_runs("paper", 1, **SMALL), read_records(release)
     state = torch.load(release / "checkpoint.pt")
-    assert state["format"] == {"7d9e7a6": 1, "a761ff1": 2, "c145ab1": 3}[release.name]
+    assert state["format"] == {"7d9e7a6": 1, "a761ff1": 2}.get(release.name, 3)
     run.folder(tmp_path).mkdir(parents=True)
     shutil.copy(release / "checkpoint.pt", run.folder(tmp_path))
     steps, network = [], run.new_network()

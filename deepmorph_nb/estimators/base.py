@@ -68,11 +68,8 @@ class Diverged(RuntimeError):
 
 
 def _check_ending(progress: Progress, title: str, recipe: Any, keeps_interrupted: bool) -> None:
-    if progress.interrupted:
-        if not keeps_interrupted:
-            raise KeyboardInterrupt
-        kept = f"weights of epoch {progress.best_epoch}" if progress.best_weights else "latest weights"
-        warnings.warn(f"{title} was interrupted. The {kept} are kept.", stacklevel=5)
+    if progress.interrupted and not keeps_interrupted:
+        raise KeyboardInterrupt
     stopped = f"{title} diverged in epoch {len(progress.history) + 1}: the loss is no longer finite."
     if not progress.usable:
         other = "recipe='modern'" if recipe.name.startswith("paper") else "another seed"
@@ -108,7 +105,7 @@ class Estimator(BaseEstimator):
         """An untrained network."""
         sizes = len(reading.classes.values), reading.channels, plan.side
         own = Method(plan.method, partial(make_own, self.method, isinstance(plan.recipe, SegmentationRecipe)))
-        return build(self._methods.get(plan.method, own), *sizes, plan.recipe.design, self.seed)
+        return build(self._methods.get(plan.method, own), *sizes, plan.recipe.design, int(self.seed))
 
     @usual_state()
     def train(
@@ -131,9 +128,9 @@ class Estimator(BaseEstimator):
         recipe: Any = plan.recipe
         if isinstance(data.samples, MaskedImages):
             how |= segmenting | {"held": data.validation}
-            progress = fit_segmenter(network, data.samples, recipe, self.seed, device, **how)
+            progress = fit_segmenter(network, data.samples, recipe, int(self.seed), device, **how)
         else:
-            progress = fit_classifier(network, data.samples, data.validation, recipe, self.seed, device, **how)
+            progress = fit_classifier(network, data.samples, data.validation, recipe, int(self.seed), device, **how)
         _check_ending(progress, title, plan.recipe, keeps_interrupted)
         self.adopt(network, plan, data.reading, progress.history)
         return progress
@@ -159,8 +156,11 @@ class Estimator(BaseEstimator):
         with predicting(device):
             return feature_maps(self.network_.to(device), self._network_input(image).to(device))
 
-    def save(self, path: str | Path) -> None:
-        """Writes the network, its preprocessing and its classes to the one file `path`, for `load`."""
+    def save(self, path: str | Path, *, overwrite: bool = False) -> None:
+        """Writes the network, its preprocessing and its classes to the one file `path`, for `load`.
+
+        An earlier saved model is replaced, but any other file needs `overwrite`.
+        """
         check_is_fitted(self)
         parameters = {name: value for name, value in self.get_params().items() if name != "device"}
         parameters["method"] = self._name_of(self.method) if callable(self.method) else self.method
@@ -169,7 +169,7 @@ class Estimator(BaseEstimator):
         tensors |= {
             name: torch.from_numpy(np.ascontiguousarray(array)) for name, array in reading.pop("scaling").items()
         }
-        write_model(path, description | reading, tensors)
+        write_model(path, description | reading, tensors, overwrite)
 
     def __getstate__(self) -> dict[str, Any]:  # plain data, so that a pickle names no inner class
         state = {name: value for name, value in vars(self).items() if name != "_trained_on"}

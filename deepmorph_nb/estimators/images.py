@@ -72,6 +72,7 @@ class ImageClassifier(ClassifierMixin, Estimator):
         self.method, self.recipe, self.epochs, self.seed, self.device = method, recipe, epochs, seed, device
         self.settings, self.augment, self.image_size, self.nodata = settings, augment, image_size, nodata
 
+    @usual_state()
     def fit(self, images: Any, labels: Any = None) -> Self:
         """Trains on whole images.
 

@@ -15,12 +15,12 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 from torch import Tensor, nn
 
-from ..checks import atomic_path, fingerprint
+from ..checks import atomic_path, check_replaceable, fingerprint
 from ..files.scenes import check_is_data
 from ..upgrade import upgrade_model
 
 # %% ../../nbs/estimators/06_model_file.ipynb #1a4f2cd7
-MODEL_FORMAT = 5
+MODEL_FORMAT = 6
 
 
 def cpu_weights(model: nn.Module, prefix: str = "") -> dict[str, Tensor]:
@@ -36,8 +36,18 @@ def _digest(text: str, tensors: dict[str, Tensor]) -> str:
     )
 
 
-def write_model(path: str | Path, description: dict[str, Any], tensors: dict[str, Tensor]) -> None:
-    """Writes a model file atomically."""
+def _is_model(path: Path) -> bool:
+    """Its metadata comes first, so even a truncated model is known."""
+    with path.open("rb") as file:
+        head = file.read(256)
+    return head[8:].startswith(b'{"__metadata__"') and b'"deepmorph_nb"' in head
+
+
+def write_model(
+    path: str | Path, description: dict[str, Any], tensors: dict[str, Tensor], overwrite: bool = False
+) -> None:
+    """Writes a model file atomically. It replaces no other kind of file, unless told to `overwrite`."""
+    check_replaceable(path, lambda file: overwrite or _is_model(file), "saved model", ", or pass overwrite=True")
     text = json.dumps({"format": MODEL_FORMAT, **description}, default=lambda value: value.tolist())
     with atomic_path(path) as partial:
         partial.write_bytes(save(tensors, metadata={"deepmorph_nb": text, "sha256": _digest(text, tensors)}))

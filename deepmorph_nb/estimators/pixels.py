@@ -13,7 +13,6 @@ from typing import Any, Self
 
 import numpy as np
 import torch
-from sklearn.base import ClassifierMixin
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
@@ -47,13 +46,21 @@ from ..training.recipes import WINDOWS, for_window
 from ..training.scores import confusion
 
 # %% ../../nbs/estimators/02_pixels.ipynb #3be965da
-def _renamed(classes: Classes, names: Mapping[int, str]) -> Classes:
-    given = {value: str(name) for value, name in names.items() if value in classes.values}
+def _renamed(classes: Classes, names: Mapping[Any, str]) -> Classes:
+    if not isinstance(names, Mapping):
+        raise ValueError(f"class_names must map label values to names, such as {{1: 'water'}}, got {names!r}.")
+    by_value = {int(key) if str(key).strip().isdecimal() else key: name for key, name in names.items()}  # as from JSON
+    values = classes.values.tolist()
+    given = {value: str(by_value[value]) for value in values if value in by_value}
+    if len(given) < min(len(by_value), len(values)):
+        raise ValueError(
+            f"class_names has the keys {list(by_value)}, but the labels hold {values}. Key each name by its value."
+        )
     aliases = {name: value for value, name in classes.legend.names.items() if value in given}
     return replace(classes, legend=replace(classes.legend, names=classes.legend.names | given), aliases=aliases)
 
 # %% ../../nbs/estimators/02_pixels.ipynb #a48bbe51
-class PixelClassifier(ClassifierMixin, Estimator):
+class PixelClassifier(Estimator):  # no ClassifierMixin, or cross-validation would take label files for classes
     """Classifies each pixel of a scene (H, W, bands) from the window of principal components around it.
 
     Args:
@@ -107,6 +114,7 @@ class PixelClassifier(ClassifierMixin, Estimator):
         self.unlabelled, self.mask_values, self.class_column = unlabelled, mask_values, class_column
         self.settings = settings
 
+    @usual_state()
     def fit(self, cube: Any, labels: Any, class_names: Mapping[int, str] | None = None) -> Self:
         """Trains on the labelled pixels of one scene, or of a list of scenes with a list of labels.
 
@@ -147,12 +155,12 @@ class PixelClassifier(ClassifierMixin, Estimator):
         """Writes the map of `cube` to `path`, as a GeoTIFF with the scene's grid and the legend, or as a PNG.
 
         A TIFF is written window by window, so the scene may be larger than memory. `path` appears only when it is
-        complete. An untouched earlier map is renewed, but any other file needs `overwrite`.
+        complete. An untouched earlier prediction is renewed, but any other file needs `overwrite`.
         """
-        scene, path = self._scene(cube), Path(path).expanduser()
+        scene = self._scene(cube)
         check_targets([path], scene.raster.files, overwrite, self._trained_on)
         blocks = class_blocks(scene, self._scorer(scene), tile)
-        write_map(path, blocks, scene.raster, self._values(), self._reading.classes.legend)
+        write_map(Path(path).expanduser(), blocks, scene.raster, self._values(), self._reading.classes.legend)
 
     def score(self, cube: Any, labels: Any) -> float:
         """The share of labelled pixels with data that are classified correctly, from 0 to 1. Takes what `fit` takes."""

@@ -20,7 +20,7 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
-from ..checks import check_choice, check_count, fingerprint
+from ..checks import check_choice, check_count, fingerprint, is_protected, names_folder
 from .base import Estimator, Plan
 from ..files.bands import Cube
 from ..files.classes import MASK_VALUES
@@ -40,7 +40,7 @@ from ..training.devices import choose_device
 from ..training.history import History
 from ..training.holdout import hold_back, squares_after
 from ..training.host import usual_state
-from ..training.loop import stored_identity
+from ..training.loop import Progress, stored_identity
 from ..training.prediction import DENSE_TILE, Scorer, class_blocks, class_map, dense_scorer, probability_map
 from ..training.recipes import SEGMENTATION, SegmentationRecipe, for_warm_start, segmentation_recipe
 from ..training.scores import confusion, mean_iou
@@ -82,6 +82,14 @@ def _with_view(recipe: SegmentationRecipe, data: TrainingSet, given: Collection[
     return recipe.changed(local=local), readings[local], views[local]
 
 # %% ../../nbs/estimators/04_segmenter.ipynb #a844e4a4
+def _interrupt(model: "Segmenter", progress: Progress) -> KeyboardInterrupt:
+    """It carries the model, since `model = Segmenter().fit(...)` has not yet named it."""
+    kept = f"weights of epoch {progress.best_epoch}" if progress.best_weights else "latest weights"
+    interrupt = KeyboardInterrupt(f"The Segmenter keeps the {kept}. In a notebook it is also sys.last_value.model.")
+    interrupt.model = model  # type: ignore[attr-defined]
+    return interrupt
+
+
 def _check_folder(folder: Path, examples: Sequence[Example], given: Any) -> None:
     homes = (
         [Path(given), *(Path(each.image).parent for each in examples if is_path(each.image))]
@@ -90,6 +98,10 @@ def _check_folder(folder: Path, examples: Sequence[Example], given: Any) -> None
     )
     if folder.resolve() in {home.expanduser().resolve() for home in homes}:
         raise ValueError(f"{folder} holds the images, which their masks could replace. Name another folder.")
+    if folder.is_file():
+        raise FileExistsError(
+            f"{folder} is a file, so it cannot hold the masks. Name a folder, or a .png or .tif file."
+        )
     if repeated := [name for name, count in Counter(each.name for each in examples).items() if count > 1]:
         raise ValueError(f"Several images are called {repeated[0]}, so their masks would be too. Rename them.")
 
@@ -151,7 +163,7 @@ class Segmenter(Estimator):
 
     @usual_state()
     def fit(self, images: Any, masks: Any, *, checkpoint: str | Path | None = None) -> Self:
-        """Trains on images with masks. An interrupt keeps the best model so far.
+        """Trains on images with masks. An interrupt is raised, but this estimator keeps the best model so far.
 
         Args:
             images: A folder, a sequence of paths or (H, W, bands) arrays of any sizes, a stack, or one image. Of a
@@ -173,7 +185,9 @@ class Segmenter(Estimator):
         how: Any = {"identity": identity, "is_warm": is_warm}
         progress = self.train(data, plan, network, path or None, keeps_interrupted=True, **how)
         self.history_, self._trained_on = _continued(earlier, self.history_, progress.best_epoch), label_files(examples)
-        if path and not progress.interrupted and path.is_file():
+        if progress.interrupted:
+            raise _interrupt(self, progress)
+        if path and path.is_file() and not is_protected(path):
             path.unlink()
         return self
 
@@ -205,21 +219,33 @@ class Segmenter(Estimator):
     def predict_to_file(self, image: Any, path: str | Path, *, tile: int = DENSE_TILE, overwrite: bool = False) -> None:
         """Writes the mask of one image to a PNG or a TIFF, or those of several into the folder `path`.
 
+        A name without a suffix, or one that ends in a slash, is a folder.
+
         A TIFF gets the image's georeferencing, if it has any. It is written window by window, so the image may be
         larger than memory. A file appears only when it is complete. Untouched earlier masks of a model are renewed,
         but any other file needs `overwrite`.
         """
         check_is_fitted(self)
-        path, image, bands, values = Path(path).expanduser(), listed(image), self._reading.bands, self._values()
-        is_file = path.suffix.lower() in (".png", ".tif", ".tiff", ".jpg", ".jpeg") and not path.is_dir()
+        is_file = not names_folder(path) and Path(path).suffix.lower() in (".png", ".tif", ".tiff", ".jpg", ".jpeg")
+        in_folder = names_folder(path) or not Path(path).suffix
+        path = Path(path).expanduser()
+        image = listed(image)
+        bands = self._reading.bands
+        values = self._values()
         examples, is_single = find_unlabelled(image, bands, outside=path)
-        if is_file and isinstance(image, list):  # the files of one image's bands
-            examples, is_single = [Example(image if len(image) > 1 else image[0])], True
+        if (
+            is_file and isinstance(image, list) and (len(image) == 1 or not bands.grey)
+        ):  # the files of one image's bands
+            examples = [Example(image if len(image) > 1 else image[0])]
+            is_single = True
         if is_file and not is_single:
             raise ValueError(
                 f"{image if is_path(image) else 'This'} holds several images. Name a folder for their masks."
             )
-        if in_folder := not is_single or path.is_dir():
+        if in_folder and is_single and not is_path(image):
+            raise ValueError(f"An array has no name for its mask in the folder {path}. Name a .png or .tif file.")
+        in_folder = in_folder or not is_single
+        if in_folder:
             _check_folder(path, examples, image)
         targets, read = list[Path](), list[Path]()
         for index, example in enumerate(examples):

@@ -8,6 +8,7 @@ __all__ = ['step_seconds', 'time_step', 'time_erosion', 'time_skeleton', 'time_r
 # %% ../../nbs/experiments/19_gpu_speed.ipynb #0739c471
 import time
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from importlib import import_module
 from importlib.util import find_spec
 
@@ -95,7 +96,9 @@ def time_skeleton(side: int, device: torch.device) -> str:
     def both_passes(skeleton: Callable[[Tensor, int], Tensor]) -> Callable[[], object]:
         return lambda: torch.autograd.grad(skeleton(x, 10).sum(), x)
 
-    monai = both_passes(import_module("monai.losses.cldice").soft_skel) if find_spec("monai") else None
+    monai = None
+    with suppress(ImportError, AttributeError):  # the second where it needs TorchScript, which PyTorch 2.16 lacks
+        monai = both_passes(import_module("monai.losses.cldice").soft_skel)
     return _side_by_side({"": both_passes(soft_skeleton), "MONAI": monai}, device)
 
 # %% ../../nbs/experiments/19_gpu_speed.ipynb #ef9fcff0

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 import deepmorph_nb
-from ..checks import atomic_path
+from ..checks import atomic_path, check_replaceable
 from ..training.scores import kappa
 from ..upgrade import upgrade_record
 
@@ -30,9 +30,15 @@ def package_versions(*more: str) -> dict[str, str]:
     return {"python": platform.python_version(), "deepmorph_nb": deepmorph_nb.__version__} | others
 
 
+def _is_record(path: Path) -> bool:
+    with path.open("rb") as file:
+        return b'"format":' in file.read(32)
+
+
 def write_record(path: Path, record: Record) -> None:
     """Writes `record` atomically."""
     lines = [f" {json.dumps(key)}: {json.dumps(value, ensure_ascii=False)}" for key, value in record.items()]
+    check_replaceable(path, _is_record, "record")
     with atomic_path(path) as partial:
         partial.write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")
 

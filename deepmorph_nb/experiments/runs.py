@@ -91,8 +91,8 @@ class Run:
         self.estimator = clone(estimator).set_params(**split.arguments | sizes)
         plan = self.estimator.plan(split.samples["train"] if isinstance(estimator, Segmenter) else 1)
         self.plan, self._sizes = plan._replace(recipe=plan.recipe.changed(**changes)), sizes
-        self.method, self.recipe, self.seed = self.plan.method, self.plan.recipe, estimator.seed
-        self.input_shape = [self.split.channels, self.plan.side, self.plan.side]
+        self.method, self.recipe, self.seed = self.plan.method, self.plan.recipe, int(estimator.seed)
+        self.input_shape = [int(self.split.channels), int(self.plan.side), int(self.plan.side)]
         fold, method = f"-fold{split.fold}" if split.fold else "", re.sub(r"\W", "_", self.method)
         self.name = f"{method}-{self.recipe.name}{fold}-seed{self.seed}"
 

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..checks import atomic_path
+from ..checks import atomic_path, check_replaceable
 from .descriptions import groups, headings, label, protocols, title
 from .published import PAPER
 from .records import Record
@@ -138,6 +138,12 @@ def to_markdown(table: pd.DataFrame) -> str:
     return plain.to_markdown(index=False, disable_numparse=True) + "\n"
 
 # %% ../../nbs/experiments/07_tables.ipynb #a86fb001
+def _is_table(path: Path) -> bool:
+    """A CSV file has no room for a mark, but ours always have their LaTeX form beside them."""
+    latex = path.with_suffix(".tex")
+    return latex.is_file() and re.match(rb"\\begin\{tabular\}\{l*\}\s+\\hline", latex.read_bytes()) is not None
+
+
 def save_table(table: pd.DataFrame, stem: Path) -> pd.DataFrame:
     """Writes stem.csv, stem.md and stem.tex, and returns the table."""
     latex = _escaped(table, lambda text: "".join(_LATEX.get(mark, mark) for mark in " ".join(text.split())))
@@ -152,10 +158,12 @@ def save_table(table: pd.DataFrame, stem: Path) -> pd.DataFrame:
         "\\end{tabular}\n",
     ]
     texts = {
+        "tex": "\n".join(lines),
         "csv": _escaped(table, _for_spreadsheets).to_csv(index=False),
         "md": to_markdown(table),
-        "tex": "\n".join(lines),
     }
+    for suffix in texts:
+        check_replaceable(f"{stem}.{suffix}", _is_table, "table")
     for suffix, text in texts.items():
         with atomic_path(f"{stem}.{suffix}") as partial:
             partial.write_text(text, encoding="utf-8", newline="")

@@ -64,7 +64,7 @@ def _xarray_bands(array: Any) -> list[Band]:
 def _from_xarray(name: str, array: Any) -> Raster:
     if hasattr(array, "data_vars"):
         layers = array[[key for key, layer in array.data_vars.items() if layer.ndim > 1]]
-        array = layers.to_array() if len(layers) > 1 else layers[next(iter(layers))]
+        array = layers.to_dataarray() if len(layers) > 1 else layers[next(iter(layers))]
     spatial = [dim for pattern in (_ROWS, _COLUMNS) for dim in array.dims if pattern.fullmatch(str(dim))]
     if len(spatial) != 2:
         spatial = [dim for dim in array.dims if not BAND_AXIS.search(str(dim))][:2]

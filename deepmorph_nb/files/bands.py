@@ -10,6 +10,7 @@ import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -44,7 +45,7 @@ class Cube:
             dtype = np.result_type(stored.dtype, np.float32)
             values = stored * self.scale.astype(dtype) + self.offset.astype(dtype)
         all_are_real = self.nodata is not None and math.isnan(self.nodata)
-        if all_are_real or stored.dtype.itemsize == 1 or not ((stored <= -999) | (stored > 2e9)).any():
+        if all_are_real or stored.dtype.itemsize == 1 or not ((stored <= -999.0) | (stored > 2e9)).any():
             return values
         outside = (values < self.real_range[0]) | (values > self.real_range[1])
         is_fill = outside & (np.isin(stored, _FILLS) | (np.abs(stored.astype(float)) >= 1e20))
@@ -82,10 +83,15 @@ def _is_whole(values: np.ndarray) -> bool:
     return values.dtype.kind != "f" or not (_known(values) % 1).any()
 
 # %% ../../nbs/files/10_bands.ipynb #3a11b3e4
+def _name(given: str) -> str | None:
+    """A band's code if it has one, with its take if it is one of several."""
+    code = re.search(r"(?<![a-z\d])b(?:and)?[ _]?0*(\d+a?)(?![a-z\d])( of .*)?", given)
+    return f"b{code[1]}{code[2] or ''}" if code else re.sub(r"[\W_]+", "", given) or None
+
+
 def _names(bands: Sequence[Band]) -> list[str | None]:
     given = [(band.name or "").lower() for band in bands]
-    coded = [re.search(r"(?<![a-z\d])b(?:and)?[ _]?0*(\d+a?)(?![a-z\d])", name) for name in given]
-    names = [f"b{code[1]}" if code else re.sub(r"[\W_]+", "", name) or None for code, name in zip(coded, given)]
+    names = [_name(name) for name in given]
     counted = all(
         band.is_alpha or re.search(rf"(band|layer)[ _]?0*{number}\b", name)
         for number, (band, name) in enumerate(zip(bands, given), 1)
@@ -112,6 +118,12 @@ def _by_name(ours: Sequence[Band], used: Sequence[int], theirs: Sequence[Band]) 
 # %% ../../nbs/files/10_bands.ipynb #a17d7317
 def match_bands(name: str, ours: Sequence[Band], theirs: Sequence[Band]) -> list[int]:
     """For each usable band of `ours`, its index in `theirs`, which are the bands of the scene `name`."""
+    sensors = [" and ".join(sorted({band.sensor for band in bands if band.sensor})) for bands in (ours, theirs)]
+    if all(sensors) and sensors[0] != sensors[1]:
+        raise ValueError(
+            f"{name} is from the sensor of {sensors[1]}, but the model was fitted on {sensors[0]}, whose bands have "
+            "other numbers. Fit a model on this sensor, or pass an array of like bands in the model's order."
+        )
     used, usable = ([index for index, band in enumerate(bands) if band.usable] for bands in (ours, theirs))
     if (found := _by_wavelength(ours, used, theirs) or _by_name(ours, used, theirs)) is not None:
         if lacking := [ours[index] for index, place in zip(used, found) if place is None]:
@@ -157,6 +169,14 @@ def _without_unused_alpha(raster: Raster) -> Raster:
     return replace(raster, masked=None) if all(hidden(each).all() for each in raster.grid.windows(1024)) else raster
 
 
+def _as_number(nodata: Any) -> float | None:
+    """A scheduler passes every argument as text."""
+    try:
+        return nodata if nodata is None or isinstance(nodata, Real) else float(nodata)  # type: ignore[return-value]
+    except (TypeError, ValueError):
+        raise ValueError(f"nodata must be one number or None, got {nodata!r}.") from None
+
+
 def _is_scaled(bands: Sequence[Band]) -> bool:
     return any((band.scale, band.offset) != (1, 0) for band in bands)
 
@@ -189,6 +209,7 @@ class Bands:
 
     def read(self, raster: Raster, nodata: float | None = None) -> Cube:
         """`raster` in these bands and units. Raises if it cannot be."""
+        nodata = _as_number(nodata)
         raster = _decoded(raster, self, nodata) if self.as_decoded else self._laid_out(raster, nodata)
         indices = match_bands(raster.name, self.described, raster.bands)
         ours, theirs = [band for band in self.described if band.usable], [raster.bands[index] for index in indices]
@@ -204,7 +225,10 @@ class Bands:
         scale, offset = np.array([(band.scale, band.offset) for band in theirs]).T * factor
         real_range = (np.array(self.low), np.array(self.high)) if self.low else (np.inf, -np.inf)
         cube = Cube(raster, indices, scale, offset, np.nan if self.as_decoded else nodata, real_range)
-        self._check_scale(raster, _known(cube.measured(stored)), factor)
+        values = _known(cube.measured(stored))
+        if self.low and values.any():
+            is_alike = _is_scaled(ours) if _is_scaled(theirs) else self._is_stored_alike(raster, stored, factor)
+            self._check_scale(raster, values, is_alike, _is_whole(stored), factor)
         return cube
 
     def _laid_out(self, raster: Raster, nodata: float | None) -> Raster:
@@ -215,7 +239,7 @@ class Bands:
         elif last.usable and count > 1:
             was_alpha = self.described[-1].is_alpha and count == len(self.described)
             could_be = last.is_alpha or was_alpha or (has_spare and replace(last, nodata=None) == Band())
-            if (was_alpha and last.is_alpha) or (could_be and is_opacity(_sample(raster, nodata, 2**16)[:, -1])):
+            if (was_alpha and last.is_alpha) or (could_be and is_opacity(_sample(raster, nodata, 2**16))):
                 raster = with_alpha(raster, -1)
             else:
                 raster = replace(raster, bands=[*raster.bands[:-1], replace(last, is_alpha=was_alpha)])
@@ -224,28 +248,40 @@ class Bands:
         raster = _without_unused_alpha(raster)
         return _as_three_bands(raster) if self.count == 3 and sum(not b.is_alpha for b in raster.bands) == 1 else raster
 
+    @property
+    def _top(self) -> float:
+        """The largest magnitude in training, without the rarest values."""
+        return max(map(abs, [*self.low, *self.high]), default=0)
+
     def _factor(self, raster: Raster) -> float:
-        *lower, white = self.whites.get(kind := _kind(raster.dtype), _USUAL_WHITES[kind])
-        if self.white and lower:
+        """What brings a picture of another depth to the model's."""
+        is_deep = "uint16" in self.whites and self._top > _OVERSHOOT * 255
+        our_white = self.white or (65535 if is_deep else 0)
+        kind = _kind(raster.dtype)
+        *lower, white = self.whites.get(kind, _USUAL_WHITES[kind])
+        if our_white and lower:
             brightest = _brightest(raster)
             white = next((each for each in lower if brightest <= _OVERSHOOT * each), white)
-        return self.white / white if self.white and white else 1.0
+        return our_white / white if our_white and white else 1.0
 
-    def _check_scale(self, raster: Raster, values: np.ndarray, factor: float) -> None:
-        if not (self.low and values.any()):
+    def _is_stored_alike(self, raster: Raster, stored: np.ndarray, factor: float) -> bool:
+        """Whether an image without a declared scale has the training images' kind of number and their depth."""
+        if _is_scaled(self.described):
+            return False
+        if _kind(raster.dtype) in self.whites and raster.dtype.kind != "f":
+            return True
+        if _is_whole(stored) != self.whole_numbers or factor != 1:
+            return False
+        fits_bytes = raster.dtype == np.uint8 or (self._top <= 255 and np.nanmax(stored) <= 255)
+        return not self.whole_numbers or fits_bytes == (self._top <= 255)
+
+    def _check_scale(self, raster: Raster, values: np.ndarray, is_alike: bool, is_whole: bool, factor: float) -> None:
+        if is_alike and is_whole:
             return
-        top, ours = np.abs(values).max(), np.abs([*self.low, *self.high]).max()
-        is_bytes = raster.dtype == np.uint8 and not _is_scaled(raster.bands)
-        were_counts = (
-            self.magnitude > 30 and (self.whole_numbers or self.white == 255) and not _is_scaled(self.described)
-        )
-        if (
-            (np.median(np.abs(values)) > (10 if self.pictures else 4) * ours and not (is_bytes and ours > _OVERSHOOT))
-            or (not self.pictures and top < min(self.low) / 8)
-            or (were_counts and factor == 1 and top < 4 and not _is_whole(values))
-            or (is_bytes and factor == 1 and self.magnitude > 500)
-            or (factor < 1 and not is_bytes and _kind(raster.dtype) not in self.whites and top < ours / 5)
-        ):
+        is_shallower = raster.dtype == np.uint8 and factor == 1 or factor < 1
+        too_bright = np.median(np.abs(values)) > (100 if is_alike else 4) * self._top
+        too_dark = np.abs(values).max() < self.magnitude / (2 if is_shallower else 30)
+        if too_bright or too_dark:
             raise ValueError(
                 f"{raster.name} holds {raster.dtype}, which reads as {values.min():.4g} to {values.max():.4g}, "
                 f"but the model was fitted on values from {min(self.low):.4g} to {max(self.high):.4g}. "
@@ -299,7 +335,7 @@ def _described(glimpses: Sequence[_Glimpse], pictures: bool) -> list[Band]:
     *bands, last = (first := glimpses[0].raster).bands
     lasts = [each for each in glimpses if len(each.raster.bands) == len(first.bands)]
     if last.is_alpha and last.usable:
-        is_alpha = is_opacity(np.concatenate([each.raster.fetch(each.raster.grid.whole)[0, :, -1] for each in lasts]))
+        is_alpha = is_opacity(np.concatenate([each.raster.fetch(each.raster.grid.whole)[0] for each in lasts]))
     else:
         is_alpha = last.is_alpha or all(each.last_is_full or each.raster.bands[-1].is_alpha for each in lasts)
     bands.append(Band(usable=False, is_alpha=True) if is_alpha else replace(last, is_alpha=False))
@@ -341,6 +377,7 @@ def survey_bands(
     rasters: Iterable[Raster], count: int, nodata: float | None, pictures: bool, near: Sequence[Any] = ()
 ) -> Bands:
     """The bands of `count` training images. Each scene is also sampled `near` its labelled pixels."""
+    nodata = _as_number(nodata)
     budget, places = max(2**10, 2**21 // count), near or [()] * count
     glimpses = [_glimpse(raster, nodata, budget, own, pictures) for raster, own in zip(rasters, places)]
     rows = [each.raster for each in glimpses]

@@ -29,7 +29,12 @@ def _index(shapes: Shapes, crs: str | None, is_placed: bool) -> tuple[Any, bool]
     if shapes.crs == PIXELS or (is_drawing and not is_placed):
         return shapely.STRtree(series.to_numpy()), True
     if crs and shapes.crs and not (shapes.crs_is_assumed and (np.abs(corners) > (360, 90)).any()):
-        series = series.set_crs(rasterio.CRS.from_user_input(shapes.crs).to_wkt()).to_crs(crs)
+        try:
+            series = series.set_crs(rasterio.CRS.from_user_input(shapes.crs).to_wkt()).to_crs(crs)
+        except RuntimeError as error:  # as pyproj's errors are
+            raise ValueError(
+                f"{shapes.name} cannot be brought to the scene's coordinate system ({error}). Give both the same one."
+            ) from error
     return shapely.STRtree(series.where(np.isfinite(series.bounds).all(axis=1), None).to_numpy()), False
 
 
@@ -49,7 +54,11 @@ def _on_scene(shapes: Shapes, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
             f"{shapes.name} misses the scene: none of its features lies on it. Check its coordinate system. "
             "In a CSV, x and y are in the scene's system, and degrees are called lon and lat."
         )
-    return found, shapely.transform(tree.geometries[found], lambda xy: np.transpose(~place @ tuple(xy.T)).round(6))
+    geometries = shapely.transform(tree.geometries[found], lambda xy: np.transpose(~place @ tuple(xy.T)).round(6))
+    is_far = np.abs(shapely.bounds(geometries)).max(1, initial=0) > 2**30  # GDAL counts pixels in 32 bits
+    reach = shapely.box(-(2**29), -(2**29), 2**29, 2**29)
+    geometries[is_far] = shapely.intersection(shapely.make_valid(geometries[is_far]), reach)
+    return found, geometries
 
 # %% ../../nbs/files/13_burning.ipynb #074c4eaf
 def _pieces(geometries: np.ndarray, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -101,7 +101,8 @@ class Classes:
         if (index := numbers.get(key, colours.get(key) if not mark.colour else None)) is None or key == 0:
             return index
         value = self.values[index].item()
-        is_other_name = mark.name and value in self.legend.names and self._index(mark, mark.name, by) != index
+        own_name = self.legend.names.get(value, mark.name)  # which several values may share
+        is_other_name = mark.name and mark.name != own_name and self._index(mark, mark.name, by) != index
         is_other_colour = mark.colour and value in self.legend.colours and colours.get(as_key(mark.colour)) != index
         has_own_numbers = mark.kind == "number" or (mark.kind != "ours" and self._is_numbered)
         return None if is_other_name or (is_other_colour and not has_own_numbers) else index

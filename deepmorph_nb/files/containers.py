@@ -7,6 +7,7 @@ __all__ = ['BAND_AXIS', 'Stored', 'check_holds', 'npy', 'npz', 'hdf5', 'matlab',
            'from_variables']
 
 # %% ../../nbs/files/02_containers.ipynb #a55fdfa0
+import json
 import math
 import re
 import zipfile
@@ -85,9 +86,35 @@ def _transposed(stored: Stored, order: tuple[int, ...]) -> Stored:
     return stored._replace(shape=tuple(stored.shape[axis] for axis in order), cut=cut)
 
 
+def _tagged_axes(attributes: Mapping[str, Any]) -> tuple[str, ...]:
+    """The axes' letters, as ilastik and VIGRA write them, or as one word such as "zyx"."""
+    if "axistags" in attributes:
+        return tuple(axis["key"] for axis in json.loads(attributes["axistags"])["axes"])
+    word = attributes.get("axes")
+    word = word.decode() if isinstance(word, bytes) else word
+    return tuple(word) if isinstance(word, str) and word.isalpha() else ()
+
+
+def _rows_first(stored: Stored) -> Stored:
+    """An array with axes called y and x, as (y, x, the rest), without any other axis of length one."""
+    letters = [name.lower() for name in stored.axes]
+    if len(letters) != len(stored.shape) or not {"y", "x"} <= set(letters):
+        return stored
+    kept = [axis for axis, letter in enumerate(letters) if letter in ("y", "x") or stored.shape[axis] > 1]
+    order = sorted(kept, key=lambda axis: (letters[axis] != "y", letters[axis] != "x"))
+
+    def cut(index: Any) -> np.ndarray:
+        parts = dict(zip(order, (*index, *[slice(None)] * len(order))))
+        values = stored.cut(tuple(parts.get(axis, 0) for axis in range(len(letters))))
+        return values.transpose([kept.index(axis) for axis in order])
+
+    shape = tuple(stored.shape[axis] for axis in order)
+    return stored._replace(shape=shape, cut=cut, axes=("y", "x", *["band"] * (len(order) - 2)))
+
+
 def _hdf5_entry(item: h5py.Dataset) -> Stored:
-    axes = tuple(Path(axis[0].name).name if len(axis) else axis.label for axis in item.dims)
     attributes = {key.lower(): item.attrs[key] for key in item.attrs if not key.endswith("_LIST")}
+    axes = _tagged_axes(attributes) or tuple(Path(axis[0].name).name if len(axis) else axis.label for axis in item.dims)
     return Stored(item.shape, item.dtype, lambda index: np.asarray(item[index]), attributes, axes)
 
 
@@ -204,7 +231,7 @@ def choose(path: Path, shapes: Mapping[str, tuple[int, ...]], variable: str | No
 
 def from_variables(path: Path, found: Mapping[str, Stored], variable: str | None, want_bands: bool) -> Raster:
     """The chosen array of a file, as a raster."""
-    cubes = {name: _as_cube(stored, found) for name, stored in found.items()}
+    cubes = {name: _as_cube(_rows_first(stored), found) for name, stored in found.items()}
     stored = cubes[choose(path, {name: s.shape for name, s in cubes.items()}, variable, want_bands)]
     if want_bands and len(stored.shape) == 2 and max(stored.shape) > max(2000, 20 * min(stored.shape)):
         raise ValueError(

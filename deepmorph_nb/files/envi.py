@@ -37,6 +37,11 @@ def _items(fields: Mapping[str, str], key: str) -> list[str]:
     return [item.strip() for item in fields.get(key, "").strip("{}").split(",") if item.strip()]
 
 
+def _names(fields: Mapping[str, str], key: str) -> list[str]:
+    """Names go by position, so a blank one keeps its place."""
+    return [item.strip() for item in fields.get(key, "").strip("{}").split(",")]
+
+
 def _numbers(name: object, fields: Mapping[str, str], key: str, count: int, default: float | None) -> list[Any]:
     try:
         values = [float(item) for item in _items(fields, key)]
@@ -89,9 +94,8 @@ def header_grid(fields: Mapping[str, str], shape: tuple[int, int]) -> Grid:
 
 def _legend(name: object, fields: Mapping[str, str]) -> Legend:
     parts = [int(value) for value in _numbers(name, fields, "class lookup", len(_items(fields, "class lookup")), 0)]
-    return Legend(
-        dict(enumerate(_items(fields, "class names"))), dict(enumerate(zip(parts[::3], parts[1::3], parts[2::3])))
-    )
+    names = {value: name for value, name in enumerate(_names(fields, "class names")) if name}
+    return Legend(names, dict(enumerate(zip(parts[::3], parts[1::3], parts[2::3]))))
 
 # %% ../../nbs/files/06_envi.ipynb #ef0b7501
 _USUAL = ("", ".img", ".dat", ".raw", ".bin", ".bsq", ".bil", ".bip")
@@ -192,6 +196,8 @@ def envi(header: Path, data: Path) -> Raster:
     with data.open("rb") as file:
         packed = packed and file.read(2) == b"\x1f\x8b"
     size = math.prod(shape) * dtype.itemsize
+    if min(shape) < 1:
+        raise ValueError(f"{header} claims {shape} lines, samples and bands, but needs one of each. Correct it.")
     check_holds(size, data.stat().st_size * (1032 if packed else 1) - offset)
     source = cache(lambda: _unpacked(data, offset + size) if packed else data)
 

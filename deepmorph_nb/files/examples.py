@@ -7,7 +7,6 @@ __all__ = ['Example', 'listed', 'label_files', 'is_folder', 'as_images', 'with_b
            'find_scenes']
 
 # %% ../../nbs/files/19_examples.ipynb #b1724314
-import re
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import nullcontext, suppress
@@ -24,12 +23,12 @@ from .annotations import SHAPE_SUFFIXES, CocoImage, coco_image_for, open_shapes
 from .arrays import bands_last, is_array
 from .bands import Bands
 from deepmorph_nb.files.folders import (
-    MASK_WORD,
     channel_files,
     common_root,
     find_files,
     find_images,
     images_among,
+    masks_among,
     match_names,
     part_named,
     split_parts,
@@ -216,8 +215,21 @@ def _from_one_file(images: Sequence[Any], path: Path, found: Shapes | list[CocoI
     return list(zip(images, own))
 
 # %% ../../nbs/files/19_examples.ipynb #8f2cf96f
-def _is_mask_name(path: Path, folder: Path) -> bool:
-    return bool(re.search(rf"(?<![a-z])({MASK_WORD})(?![a-z])", str(path.relative_to(folder)).lower()))
+def _annotated(files: Sequence[Path], pictures: Sequence[Path]) -> set[str]:
+    """The stems of the pictures that have an annotation file of their own, or that a COCO file lists."""
+    stems = {path.stem for path in pictures}
+    documents = [file for file in files if file.suffix.lower().endswith("json")]
+    annotated = {file.stem for file in documents} & stems
+    for file in [file for file in documents if file.stem not in stems][:10]:
+        with suppress(ValueError):
+            found = open_shapes(file)
+            annotated |= {entry.file.stem for entry in found} if isinstance(found, list) else set()
+    return annotated
+
+
+def _entries_of_part(entries: list[CocoImage], part: str) -> list[CocoImage]:
+    """A COCO file such as instances_Test.json says which part it describes. Other parts may have the same names."""
+    return [entry for entry in entries if not part or part_named(entry.source.stem) in ("", part)]
 
 
 def _in_part(paths: list[Path], folder: Path, part: str) -> list[Path]:
@@ -235,7 +247,8 @@ def _from_folder(images: Sequence[Any], folder: Path, pictures: list[Path], part
     if isinstance(found, list):
         others = (open_shapes(file) for file in vectors[1:] if file.suffix.lower() == ".json")
         entries = [entry for each in (found, *others) if isinstance(each, list) for entry in each]
-        return _from_one_file(images, vectors[0] if len(entries) == len(found) else folder, entries, is_whole)
+        source = vectors[0] if len(entries) == len(found) else folder
+        return _from_one_file(images, source, _entries_of_part(entries, part), is_whole)
     if not (images and (pictures or found)):
         raise ValueError(
             f"No file in {folder} can be told for a mask. Name those as in a_mask.png, or give two folders."
@@ -248,9 +261,11 @@ def _from_folder(images: Sequence[Any], folder: Path, pictures: list[Path], part
 def _folder_pairs(given: Any, masks: Any, wanted: Sequence[str]) -> tuple[list[Any], str]:
     images, pictures, part = list(as_images(given)), [], ""
     if is_folder(masks):
-        pictures = images_among(find_files(masks := Path(masks).expanduser()))
+        masks = Path(masks).expanduser()
+        files = find_files(masks)
+        pictures = images_among(files)
         if is_folder(given) and masks.samefile(Path(given).expanduser()):
-            pictures = [path for path in pictures if _is_mask_name(path, masks)]
+            pictures = masks_among(pictures, masks, _annotated(files, pictures))
         elif not (is_folder(given) and Path(given).expanduser().resolve() in masks.resolve().parents):
             taken = {Path(image).resolve() for image in images if is_path(image)}
             pictures = [path for path in pictures if path.resolve() not in taken]
@@ -265,6 +280,7 @@ def _folder_pairs(given: Any, masks: Any, wanted: Sequence[str]) -> tuple[list[A
     if is_folder(masks):
         return _from_folder(images, masks, pictures, part, is_folder(given) and not part), part
     if (found := open_shapes(masks)) is not None:
+        found = _entries_of_part(found, part) if isinstance(found, list) else found
         return _from_one_file(images, masks, found, is_folder(given) and not part), part
     return _by_name(images, as_images(masks), is_whole=False), part
 

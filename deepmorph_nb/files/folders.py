@@ -4,23 +4,31 @@
 
 # %% auto #0
 __all__ = ['IMAGE_SUFFIXES', 'RASTER_SUFFIXES', 'MASK_WORD', 'Words', 'find_files', 'images_among', 'find_images', 'part_named',
-           'common_root', 'split_parts', 'folder_labels', 'match_names', 'channel_files']
+           'common_root', 'split_parts', 'folder_labels', 'match_names', 'masks_among', 'channel_files']
 
 # %% ../../nbs/files/18_folders.ipynb #b3127635
 import os
 import re
 import unicodedata
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from itertools import product
 from pathlib import Path
 
 from .pictures import PICTURE_SUFFIXES
 
 # %% ../../nbs/files/18_folders.ipynb #b2298aa7
-IMAGE_SUFFIXES = (*PICTURE_SUFFIXES, ".tif", ".tiff", ".pgm", ".ppm", ".pbm", ".jp2", ".j2k", ".heic", ".dcm", ".czi")
+IMAGE_SUFFIXES = (*PICTURE_SUFFIXES, ".tif", ".tiff", ".pgm", ".ppm", ".jp2", ".j2k", ".heic", ".dcm", ".czi")
 RASTER_SUFFIXES = (".hdr", ".img", ".vrt", ".nc", ".npy", ".npz", ".mat", ".h5")
 _CELLPOSE = re.compile(r"(.+)_(flows\.tiff?|seg\.npy|cp_output\.png|outlines\.png|dP\.tif)")
+
+
+# What operating systems and network drives keep beside the user's files: thumbnails, snapshots and deleted files.
+_SYSTEM_FOLDER = re.compile(
+    r"\..*|__MACOSX|@eaDir|[#@]recycle|#snapshot|@Recently-Snapshot"
+    r"|\$RECYCLE\.BIN|System Volume Information|lost\+found",
+    re.IGNORECASE,
+)
 
 
 def _normal(name: object) -> str:
@@ -34,7 +42,7 @@ def find_files(folder: str | Path) -> list[Path]:
         raise FileNotFoundError(f"{folder} is not a folder. Give a folder of images; unpack an archive first.")
     files: list[Path] = []
     for parent, folders, names in os.walk(folder, followlinks=True):
-        folders[:] = [name for name in folders if not name.startswith(".") and name != "__MACOSX"]
+        folders[:] = [name for name in folders if not _SYSTEM_FOLDER.fullmatch(name)]
         files += [Path(parent, name) for name in names if not name.startswith(".")]
     return sorted(files, key=lambda path: [_normal(part) for part in path.parts])
 
@@ -72,10 +80,18 @@ _PARTS = {
 }
 
 
-def part_named(folder: str) -> str:
-    """The part of a split that a folder's name stands for, or nothing."""
+def _start_and_part(folder: str) -> tuple[str, str]:
     around = r"(.*[ _-])?({})[ _-]?(set|data|images?|imgs?|masks?|labels?|annotations?|annot|gt|\d*|[ab])"
-    return next((part for part, word in _PARTS.items() if re.fullmatch(around.format(word), folder, re.I)), "")
+    for part, word in _PARTS.items():
+        found = re.fullmatch(around.format(word), folder, re.IGNORECASE)
+        if found:
+            return found[1] or "", part
+    return "", ""
+
+
+def part_named(folder: str) -> str:
+    """The part of a split that a folder's name could stand for, or nothing."""
+    return _start_and_part(folder)[1]
 
 
 def common_root(paths: Sequence[Path]) -> Path:
@@ -88,10 +104,28 @@ def _folders(paths: Sequence[Path]) -> list[tuple[str, ...]]:
     return [tuple(map(_normal, path.absolute().relative_to(root).parts[:-1])) for path in paths]
 
 
+def _parts_by_level(folders: Sequence[tuple[str, ...]], need_classes: bool) -> list[list[str]]:
+    """For each path, the part that each of its folders stands for."""
+    neighbours = defaultdict(set)
+    for own in set(folders):
+        for level, name in enumerate(own):
+            neighbours[own[:level]].add(_start_and_part(name))
+
+    def part_of(own: tuple[str, ...], level: int) -> str:
+        start, part = _start_and_part(own[level])
+        other_starts = {theirs for theirs, other in neighbours[own[:level]] if other not in ("", part)}
+        could_be_class = need_classes and level == len(own) - 1
+        is_part = not start or start in other_starts or (other_starts and not could_be_class)
+        return part if is_part else ""
+
+    known = {own: [part_of(own, level) for level in range(len(own))] for own in set(folders)}
+    return [known[own] for own in folders]
+
+
 def split_parts(paths: Sequence[Path], need_classes: bool = False) -> list[str]:
     """Each path's "train", "validation" or "test", or all "" if they are not laid out so."""
     folders = _folders(paths)
-    parts = [next(filter(None, map(part_named, own)), "") for own in folders]
+    parts = [next(filter(None, levels), "") for levels in _parts_by_level(folders, need_classes)]
     if need_classes and not all(parts):  # a class may be called "train"
         parts = [part * (len(own) > 1) for part, own in zip(parts, folders)]
     if not set(parts) - {"", "train"} and not (need_classes and "train" in parts):
@@ -109,9 +143,7 @@ def folder_labels(paths: Sequence[Path], known: Sequence[str] = ()) -> tuple[lis
     root, folders, parts = common_root(paths), _folders(paths), split_parts(paths, need_classes=True)
     if _normal(root.name) in known and not all(folders):
         return [_normal(root.name)] * len(paths), [""] * len(paths)
-    places = [
-        next((i for i, name in enumerate(own) if part and part_named(name)), None) for own, part in zip(folders, parts)
-    ]
+    places = [levels.index(part) if part else None for levels, part in zip(_parts_by_level(folders, True), parts)]
     rest = [own if place is None else own[:place] + own[place + 1 :] for own, place in zip(folders, places)]
     for part in set(parts):  # each part may have wrapping folders of its own
         members = [index for index, own in enumerate(parts) if own == part]
@@ -148,18 +180,23 @@ def _shared_end(names: list[Words], step: int) -> Words:
     return tuple(end)
 
 
+def _telling(words: Words) -> Words:
+    return tuple(word for word in words if not _ROLE_WORD.fullmatch(word))
+
+
 def _shortened(names: list[Words]) -> Iterator[tuple[list[Words], set[str]]]:
     """The names in ever shorter forms, each with the telling words that it has lost."""
-
-    def telling(words: Words) -> Words:
-        return tuple(word for word in words if not _ROLE_WORD.fullmatch(word))
-
-    head, tail = _shared_end(names, 1), _shared_end(names, -1)
-    lost_tail = {word for word in telling(tail) if not word.isdecimal() or len(names) == 1}
+    head = _shared_end(names, 1)
+    tail = _shared_end(names, -1)
+    lost_tail = {word for word in _telling(tail) if not word.isdecimal() or len(names) == 1}
+    stems = [name[: len(name) - len(tail)] for name in names]
+    # A stem that has a word of its own, as Ghana_37 has, names its pair whatever follows it.
+    are_distinctive = all(any(word.isalpha() and len(word) > 1 for word in _telling(stem)) for stem in stems)
     yield names, set()
-    yield [telling(name) for name in names], set()
-    yield [telling(name[: len(name) - len(tail)]) for name in names], lost_tail
-    yield [telling(name[len(head) : len(name) - len(tail)]) for name in names], lost_tail | set(telling(head))
+    yield [_telling(name) for name in names], set()
+    yield stems, set() if are_distinctive else lost_tail
+    yield [_telling(stem) for stem in stems], lost_tail
+    yield [_telling(stem[len(head) :]) for stem in stems], lost_tail | set(_telling(head))
 
 
 def match_names(images: Sequence[Path], masks: Sequence[Path]) -> list[int | None]:
@@ -183,6 +220,24 @@ def match_names(images: Sequence[Path], masks: Sequence[Path]) -> list[int | Non
     return best
 
 # %% ../../nbs/files/18_folders.ipynb #6ff40748
+def masks_among(pictures: Sequence[Path], folder: Path, annotated: Collection[str]) -> list[Path]:
+    """The masks among the pictures of one folder, which a word such as "mask" in their names gives away.
+
+    A photograph may have such a word too. Its stem is then `annotated`, or another file has its name and one more.
+    """
+    words = {path: _words(str(path.relative_to(folder).with_suffix(""))) for path in pictures}
+    counts = {path: sum(bool(re.fullmatch(MASK_WORD, word)) for word in own) for path, own in words.items()}
+    by_name = defaultdict(set)
+    for path in pictures:
+        by_name[_telling(words[path])].add(counts[path])
+
+    def is_photograph(path: Path) -> bool:
+        alike = by_name[_telling(words[path])]
+        return counts[path] == min(alike) and (len(alike) > 1 or path.stem in annotated)
+
+    return [path for path in pictures if counts[path] and not is_photograph(path)]
+
+
 def channel_files(paths: Sequence[Path]) -> dict[Path, list[Path]]:
     """The files of each case, or nothing if the names do not all end in channels that count from 0000."""
     cases: dict[Path, list[Path]] = defaultdict(list)

@@ -54,18 +54,39 @@ def bands_of(dataset: Any) -> list[Band]:
     return bands
 
 # %% ../../nbs/files/04_gdal.ipynb #5edaada5
+_USAGES = {"2": "name", "3": "min", "4": "max", "5": "value", "6": "red", "7": "green", "8": "blue"}  # GDAL's numbers
+
+
+def _table_columns(table: ElementTree.Element) -> dict[str, int]:
+    """Where each thing stands in a row: by the usage that a column declares, or else by its title."""
+    fields = list(table.iter("FieldDefn"))
+    columns: dict[str, int] = {}
+    for index, field in enumerate(fields):
+        columns.setdefault(_USAGES.get((field.findtext("Usage") or "").strip(), ""), index)
+    for index, field in enumerate(fields):
+        title = (field.findtext("Name") or "").lower().replace("_", "")
+        columns.setdefault("name" if re.search("name|class$|label|category|cover", title) else title, index)
+    return columns
+
+
+def _row_values(row: dict[str, str], by_position: float) -> range:
+    """The pixel values that a row describes."""
+    low = int(float(row.get("value", row.get("min", by_position))))
+    high = int(float(row["max"])) if "value" not in row and {"min", "max"} <= row.keys() else low
+    return range(low, min(high, low + 255) + 1)
+
+
 def _table_legend(table: ElementTree.Element) -> Legend:
-    fields = [(field.findtext("Name") or "").lower().replace("_", "") for field in table.iter("FieldDefn")]
-    named = [name for name in fields if re.search("name|class$|label|category|cover", name)]
+    columns = _table_columns(table)
     legend = Legend()
     for number, element in enumerate(table.iter("Row")):
-        row = dict(zip(fields, (cell.text or "" for cell in element)))
+        row = {role: element[index].text or "" for role, index in columns.items() if index < len(element)}
         with suppress(ValueError):
-            value = int(float(row.get("value", number + float(table.get("Row0Min", 0)))))
-            if named and row[named[0]]:
-                legend.names[value] = row[named[0]]
-            if {"red", "green", "blue"} <= row.keys():
-                legend.colours[value] = tuple(int(row[part]) for part in ("red", "green", "blue"))
+            for value in _row_values(row, float(table.get("Row0Min", 0)) + number * float(table.get("BinSize", 1))):
+                if row.get("name"):
+                    legend.names[value] = row["name"]
+                if {"red", "green", "blue"} <= row.keys():
+                    legend.colours[value] = tuple(int(row[part]) for part in ("red", "green", "blue"))
     return legend
 
 

@@ -20,15 +20,17 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .annotations import CocoImage, coco_image_for, nnunet_names, open_shapes
+from .annotations import CocoImage, coco_image_for, open_shapes
 from .arrays import is_array
 from .burning import BLOCK, Block, Burner
+from .class_lists import listed_classes
 from .pictures import PICTURE_SUFFIXES, turned_by, turned_raster
 from deepmorph_nb.files.raster import (
     MAX_BYTES,
     UNMARKED,
     Colour,
     Grid,
+    Legend,
     Mark,
     Raster,
     Window,
@@ -173,7 +175,8 @@ _BLANK_NAMES = ("unclassified", "unlabelled", "unlabeled", "undefined", "backgro
 def _mark(raster: Raster, number: Any) -> Mark | None:
     legend, number = raster.legend, int(number) if number % 1 == 0 else number
     if number < 0 and len(raster.bands) > 1:
-        return Mark(colour=tuple((-number).to_bytes(3)))
+        painted = tuple((-number).to_bytes(3))
+        return None if painted == _VOC_VOID[1] else Mark(colour=painted)
     colour, name, kind = legend.colours.get(number), legend.names.get(number), "number" if legend.numbered else "ours"
     if raster.palette is not None and isinstance(number, int) and 0 <= number < len(raster.palette):
         entry = tuple(raster.palette[number].tolist())
@@ -231,9 +234,19 @@ def _placed(raster: Raster, scene: Raster) -> Raster:
     return raster
 
 # %% ../../nbs/files/14_marks.ipynb #e67c6e84
+def _by_listed_colour(mark: Mark | None, raster: Raster, listed: Legend) -> Mark | None:
+    """The class that a list gives to the colour of `mark`. In a colour picture, a number is a grey."""
+    if mark is None or mark == UNMARKED:
+        return mark
+    colour = mark.colour or ((mark.number,) * 3 if len(raster.bands) > 1 else None)
+    number = next((number for number, known in listed.colours.items() if known == colour), None)
+    return mark if number is None else Mark(number, listed.colours[number], listed.names[number])
+
+
 def _from_raster(raster: Raster, scene: Raster | None, dense: bool, unlabelled: Unlabelled) -> Marks:
-    if raster.files and (names := nnunet_names(raster.files[0])):
-        raster = replace(raster, legend=replace(raster.legend, names=names))
+    listed = listed_classes(raster.files[0]) if raster.files else Legend()
+    if listed.names and not listed.colours:
+        raster = replace(raster, legend=replace(raster.legend, names=listed.names))
     is_picture = raster.grid.transform is None and raster.name.lower().endswith(PICTURE_SUFFIXES)
     raster = replace(raster, masked=None) if raster.bands[-1].is_alpha and not raster.bands[-1].usable else raster
     placed = raster if scene is None else _placed(raster, scene)
@@ -248,7 +261,13 @@ def _from_raster(raster: Raster, scene: Raster | None, dense: bool, unlabelled: 
     markers, gap = [value for value in declared if value], UNMARKED if is_picture else None
 
     def blocks(planes: Planes) -> Iterator[Block]:
-        return (_raster_block(placed, window, planes, markers, gap) for window in placed.grid.windows(BLOCK))
+        for window in placed.grid.windows(BLOCK):
+            _, codes, marks = _raster_block(placed, window, planes, markers, gap)
+            yield (
+                window,
+                codes,
+                [_by_listed_colour(mark, placed, listed) for mark in marks] if listed.colours else marks,
+            )
 
     blank = next(iter(whole), 0)
     return Marks(raster.name, placed.grid.shape, blocks, dense, unlabelled, zero, blank, raster)  # type: ignore[arg-type]

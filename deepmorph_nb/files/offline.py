@@ -18,20 +18,35 @@ from xml.etree import ElementTree
 
 from PIL import Image
 
+from ..checks import SharedSetting
 from ..deferred import rasterio
 
 # %% ../../nbs/files/03_offline.ipynb #36c278f9
-def gdal_settings(**more: Any) -> Any:
+@contextmanager
+def _small_block_cache() -> Iterator[None]:
+    """rasterio would not restore this setting inside a user's own `with rasterio.open(...)`."""
+    before = rasterio.env.get_gdal_config("GDAL_CACHEMAX")
+    rasterio.env.set_gdal_config("GDAL_CACHEMAX", 200 * 2**20)
+    yield
+    rasterio.env.set_gdal_config("GDAL_CACHEMAX", before)
+
+
+_block_cache = SharedSetting(_small_block_cache)
+
+
+@contextmanager
+def gdal_settings(**more: Any) -> Iterator[None]:
     """The context in which we call GDAL."""
-    return rasterio.Env(
+    offline = rasterio.Env(
         GDAL_VRT_ENABLE_PYTHON="NO",
         CPL_VSIL_CURL_ALLOWED_FILENAME="none",
         CPL_VSIL_CURL_ALLOWED_EXTENSIONS=".none",
         GDAL_HTTP_PROXY="offline://",
         GDAL_HTTPS_PROXY="offline://",
-        GDAL_CACHEMAX=200 * 2**20,
         **more,
     )
+    with offline, _block_cache:
+        yield
 
 # %% ../../nbs/files/03_offline.ipynb #40e899ce
 _FILTERS = threading.RLock()

@@ -18,7 +18,7 @@ from .offline import quietly
 from .raster import MAX_BYTES, Raster, check_size, from_array, with_alpha
 
 # %% ../../nbs/files/07_pictures.ipynb #8f40077a
-PICTURE_SUFFIXES = (".jpg", ".jpeg", ".png", ".bmp", ".gif", ".webp", ".jfif", ".avif", ".tga")
+PICTURE_SUFFIXES = (".jpg", ".jpeg", ".png", ".bmp", ".gif", ".webp", ".jfif", ".avif", ".tga", ".pbm")
 
 
 def from_picture(name: object, image: Image.Image, turn: bool = True) -> Raster:

@@ -114,6 +114,7 @@ class Band:
     usable: bool = True  # False for a band on the bad-band list, and for alpha that hides pixels
     is_alpha: bool = False  # while still usable, the file only calls it so
     name_is_guessed: bool = False  # taken from a file's name
+    sensor: str | None = None  # of a satellite product
 
 
 def nanometres(value: float, unit: str = "") -> float:
@@ -128,7 +129,7 @@ def equals_nodata(values: np.ndarray, nodata: float | None) -> np.ndarray:
     if nodata is None:
         return np.zeros(values.shape, bool)
     if values.dtype.kind != "f":
-        return values == nodata
+        return values == np.asarray(nodata)  # NumPy 2.0 and 2.1 may crash on a Python integer beyond the type
     with np.errstate(over="ignore", invalid="ignore"):
         marker = values.dtype.type(nodata)
         return (values == marker) | (np.abs(values - marker) < 2 * np.finfo(np.float32).eps * np.abs(values + marker))
@@ -245,10 +246,15 @@ def check_map_size(raster: Raster, pixel_bytes: int, max_bytes: int, remedy: str
         )
 
 # %% ../../nbs/files/01_raster.ipynb #061c2d42
-def is_opacity(values: np.ndarray) -> bool:
-    """Whether the `values` of a band that is called alpha are that."""
-    shown = values[values > 0]
-    return not shown.size or bool(shown.max() in (1, 255, 65535) and np.mean(shown == shown.max()) >= 0.5)
+def is_opacity(pixels: np.ndarray) -> bool:
+    """Whether the last band of `pixels` (..., bands), which is called alpha, is that."""
+    alpha = pixels[..., -1]
+    shown = alpha[alpha > 0]
+    if not shown.size:
+        return True
+    full = shown.max()
+    are_shares = alpha.min() < full and np.allclose(pixels.sum(-1, dtype=np.float32), full, rtol=0.02)  # probabilities
+    return bool(full in (1, 255, 65535) and np.mean(shown == full) >= 0.5 and not are_shares)
 
 
 def with_alpha(raster: Raster, index: int) -> Raster:

@@ -25,6 +25,7 @@ from .envi import data_beside, envi, header_bands, header_beside, header_fields
 from .gdal import gdal_raster
 from .offline import open_vetted, vet
 from .pictures import PICTURE_SUFFIXES, picture
+from .products import as_in_product, band_names
 from deepmorph_nb.files.raster import (
     MAX_BYTES,
     Raster,
@@ -99,15 +100,6 @@ def blaming(path: Path) -> Iterator[None]:
         raise ValueError(_explained(path, error)) from error
 
 # %% ../../nbs/files/09_scenes.ipynb #f3d6ad35
-def _names_from_files(names: list[str]) -> list[str]:
-    words = [re.split(r"[\W_]+", Path(name).stem) for name in names]
-    shared = set.intersection(*map(set, words))
-    coded = [[word for word in each if re.fullmatch(r"B(and)?\d+A?", word, re.IGNORECASE)] for each in words]
-    return [
-        code[-1] if all(coded) else "_".join(w for w in each if w not in shared) for code, each in zip(coded, words)
-    ]
-
-
 def _on_one_grid(parts: Sequence[Raster]) -> list[Raster]:
     finest = max(parts, key=lambda part: (part.grid.transform is not None, math.prod(part.grid.shape)))
     for part in parts:
@@ -128,7 +120,7 @@ def stack(parts: Sequence[Raster]) -> Raster:
     """The bands of several rasters as one."""
     if len(parts) == 1:
         return parts[0]
-    parts, names = _on_one_grid([in_colour(part) for part in parts]), _names_from_files([part.name for part in parts])
+    parts, names = _on_one_grid([in_colour(part) for part in parts]), band_names([part.name for part in parts])
     bands = [
         replace(band, name=name, name_is_guessed=True) if name and len(part.bands) == 1 and not band.name else band
         for part, name in zip(parts, names)
@@ -205,7 +197,10 @@ def open_raster(source: Any, variable: str | None = None, want_bands: bool = Tru
     if not path.is_dir():
         check_is_data(path)
     with blaming(path):
-        return _blamed(_open_file(path, variable, want_bands), path)
+        raster = _open_file(path, variable, want_bands)
+        if len(raster.bands) == 1:
+            raster = replace(raster, bands=[as_in_product(raster.bands[0], path)])
+        return _blamed(raster, path)
 
 
 def open_scene(source: Any, variable: str | Sequence[str] | None = None, name: str = "The scene") -> Raster:
@@ -249,6 +244,6 @@ def read_scene(path: Any, variable: str | Sequence[str] | None = None, *, max_by
         max_bytes,
         "Raise max_bytes in read_scene, or give the path to PixelClassifier, which reads it in windows.",
     )
-    if raster.bands[-1].is_alpha and is_opacity((raster := in_memory(raster)).fetch(raster.grid.whole)[..., -1]):
+    if raster.bands[-1].is_alpha and is_opacity((raster := in_memory(raster)).fetch(raster.grid.whole)):
         raster = with_alpha(raster, -1)
     return np.ascontiguousarray(raster.read(raster.grid.whole))

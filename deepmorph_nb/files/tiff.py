@@ -7,6 +7,7 @@ __all__ = ['Kind', 'Stack', 'read_stack', 'is_tiff']
 
 # %% ../../nbs/files/05_tiff.ipynb #a624766d
 import math
+import re
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial
@@ -56,6 +57,13 @@ def _is_photograph(tiff: tifffile.TiffFile) -> bool:
     return is_rgb and not is_described and not tiff.pages.is_multipage
 
 
+def _black_is_zero(raster: Raster, white: int) -> Raster:
+    """The greys of a page that stores white as 0."""
+    nodata = raster.bands[0].nodata
+    bands = [replace(raster.bands[0], nodata=None if nodata is None else white - nodata)]
+    return replace(raster, palette=None, bands=bands, fetch=lambda window: white - raster.fetch(window))
+
+
 def _page(path: Path, tiff: tifffile.TiffFile, page: Any, want_bands: bool) -> Callable[[], Raster]:
     address = path.absolute() if page.offset == tiff.pages.first.offset else f"GTIFF_DIR:off:{page.offset}:{path}"
     is_array = tiff.is_shaped or tiff.pages.first.software.startswith("tifffile")
@@ -64,13 +72,18 @@ def _page(path: Path, tiff: tifffile.TiffFile, page: Any, want_bands: bool) -> C
     )
     is_boolean, turn = page.dtype == bool, page.keyframe.tags.valueof("Orientation", 1)
 
+    bits = page.keyframe.bitspersample
+    is_inverted = page.keyframe.photometric == tifffile.PHOTOMETRIC.MINISWHITE and bits > 1
+    is_inverted = is_inverted and not (tiff.is_imagej or tiff.is_ome)  # there it is only a look-up table
     lacks_gdal = _is_photograph(tiff) and not find_spec("rasterio")  # UC Merced's files, on a bare GPU node
 
     def opened() -> Raster:
         if lacks_gdal:
             return picture(path, want_bands)
         raster = replace(from_dataset(path, open_vetted(address), want_bands), files=[path])
-        if as_stored:
+        if is_inverted and raster.dtype.kind == "u" and len(raster.bands) == 1:
+            raster = _black_is_zero(raster, 2**bits - 1)
+        elif as_stored:
             dtype, stored = np.dtype(bool) if is_boolean else raster.dtype, raster.fetch
             raster = replace(raster, palette=None, dtype=dtype, fetch=lambda w: stored(w).astype(dtype, copy=False))
         is_placed = raster.grid.transform is not None or raster.grid.gcps
@@ -147,6 +160,23 @@ def _is_image(series: Any) -> bool:
     return not (is_extra or (series.kind == "svs" and series.name != "Baseline"))
 
 
+def _describes_another_file(tiff: tifffile.TiffFile) -> bool:
+    """GDAL and Pillow copy a stack's description to the pages that they cut from it."""
+    page = tiff.pages.first
+    if tiff.is_imagej:
+        planes = (tiff.imagej_metadata or {}).get("images", 1)
+    elif tiff.is_shaped:
+        shape = re.search(r"shape\W+([\d, ]+)", page.shaped_description or "")
+        planes = math.prod(map(int, re.findall(r"\d+", shape[1]))) / page.size if shape else 1
+    else:
+        return False
+    # A very large stack has one page, with the other planes after it.
+    runs_on = (
+        len(tiff.pages) == 1 and page.is_contiguous and tiff.filehandle.size >= page.dataoffsets[0] + 2 * page.nbytes
+    )
+    return planes > len(tiff.pages) and not runs_on
+
+
 def read_stack(path: Path, want_bands: bool = True, **flags: Any) -> Stack:
     """The parts of a TIFF, in the file's order."""
     vet(path)
@@ -154,6 +184,8 @@ def read_stack(path: Path, want_bands: bool = True, **flags: Any) -> Stack:
         tiff.filehandle.seek(tiff.pages.next_page_offset or 0)
         if not tiff.pages or tiff.filehandle.read(tiff.tiff.offsetsize).strip(b"\0"):
             raise EOFError("it points to a page that it does not hold")
+        if not flags and _describes_another_file(tiff):
+            return read_stack(path, want_bands, is_imagej=False, is_shaped=False)
         if tiff.is_ome and any(page is None for series in tiff.series for page in series.pages):
             return read_stack(path, want_bands, is_ome=False)  # its description covers other files too
         if tiff.series[0].kind == "generic" and len(tiff.series) > 1:  # tifffile groups such pages by their size

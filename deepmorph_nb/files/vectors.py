@@ -115,17 +115,53 @@ def _find_header(path: Path, lines: list[str]) -> tuple[int, str, list[int], Any
     )
 
 # %% ../../nbs/files/11_vectors.ipynb #db911d47
+def _as_numbers(cells: pd.DataFrame) -> pd.DataFrame:
+    """A comma is a decimal mark, unless some cell, such as 400,015.5, shows that it groups the thousands."""
+    cells = cells.replace({r"(?<=\d)[\s'](?=\d{3})": "", "\u2212": "-"}, regex=True)
+    for mark in (",", r"\."):
+        if cells.stack().str.fullmatch(rf"-?\d{{1,3}}({mark}\d{{3}})+({mark}\d{{3}}|(?!{mark})[.,]\d+)").any():
+            cells = cells.replace(mark, "", regex=True)
+    return cells.replace(",", ".", regex=True).apply(pd.to_numeric, errors="coerce")
+
+
+def _is_comment(line: str, separator: str, axes: list[int]) -> bool:
+    """A line with coordinates is a point even so, if its first cell is a name such as #2, or a spreadsheet's #N/A."""
+    if not line.startswith("#"):
+        return False
+    cells = next(csv.reader([line], delimiter=separator))
+    has_place = all(axis < len(cells) and re.fullmatch(r"[-+\u2212\d.,eE ]+", cells[axis]) for axis in axes)
+    is_error = re.match(r"#(N/A|NV\b|\S+[!?])", line)
+    return not is_error and (line.startswith("# ") or not has_place)
+
+
+def _check_hashes(path: Path, column: pd.Series) -> None:
+    names = set(column)
+    doubtful = sorted(name for name in names if name.startswith("#") and name[1:] and name[1:] in names)
+    if doubtful:
+        raise ValueError(
+            f"{path} has rows that start with {doubtful[0]} and with {doubtful[0][1:]}. The first could be points or "
+            "comments. Remove them, or put a space after the # of a comment."
+        )
+
+
+def _without_missing(column: pd.Series) -> pd.Series:
+    """R writes NA for a missing value. Among short codes in capitals it is one of the codes."""
+    others = column[(column != "") & (column != "NA")]
+    are_codes = len(others) and others.str.fullmatch("[A-Z]{1,3}").all()
+    return column if are_codes else column.replace("NA", "")
+
+
 def from_csv(path: Path) -> Shapes:
     """The points of a table."""
     lines = re.split("\r\n?|\n", read_text(path))
     start, separator, axes, crs = _find_header(path, lines)
-    is_comment = re.compile(r"#(?!N/A|NV\b|\S+[!?])").match  # but no #VALUE!
-    text = "\n".join("" if is_comment(line) else line for line in [lines[start].lstrip("#"), *lines[start + 1 :]])
+    rows = ["" if _is_comment(line, separator, axes) else line for line in lines[start + 1 :]]
+    text = "\n".join([lines[start].lstrip("#"), *rows])
     width = 1 + max(line.count(separator) for line in lines[start:])
     how = {"names": range(width), "dtype": str, "keep_default_na": False, "skip_blank_lines": False}
     cells = pd.read_csv(io.StringIO(text), sep=separator, skipinitialspace=True, **how).fillna("").map(str.strip)
     header, cells = cells.iloc[0], cells[(cells != "").any(axis=1) & (cells != cells.iloc[0]).any(axis=1)]
-    places = cells[axes].replace({",": ".", "\u2212": "-"}, regex=True).apply(pd.to_numeric, errors="coerce")
+    places = _as_numbers(cells[axes])
     beyond = cells.iloc[:, np.flatnonzero(header != "")[-1] + 1 :]
     for is_wrong, fault in (
         ((beyond != "").any(axis=1), "more cells than the header. Put quotes around text that holds the separator"),
@@ -133,6 +169,8 @@ def from_csv(path: Path) -> Shapes:
     ):
         if is_wrong.any():
             raise ValueError(f"Line {start + 1 + is_wrong.idxmax()} of {path} has {fault}.")
+    _check_hashes(path, cells[0])
+    cells = cells.apply(_without_missing)
     kept = header[(header != "") & ~header.duplicated()].drop(axes)
     points = shapely.points(places.to_numpy(float) + 0.5 * (crs == PIXELS))
     return Shapes(str(path), points, cells[kept.index].set_axis(kept, axis=1).reset_index(drop=True), crs)
@@ -141,7 +179,10 @@ def from_csv(path: Path) -> Shapes:
 def from_frame(name: str, frame: Any) -> Shapes:
     """The rows of a GeoDataFrame."""
     table = pd.DataFrame(frame.drop(columns=frame.geometry.name)).reset_index(drop=True)
-    return Shapes(name, frame.geometry.to_numpy(), table, frame.crs and rasterio.CRS.from_wkt(frame.crs.to_wkt()))
+    # A GeoPackage must name a system, and has two that stand for none.
+    has_system = frame.crs and not frame.crs.is_engineering and not frame.crs.name.lower().startswith("undefined")
+    crs = rasterio.CRS.from_wkt(frame.crs.to_wkt()) if has_system else None
+    return Shapes(name, frame.geometry.to_numpy(), table, crs)
 
 
 def from_gis_file(path: Path) -> Shapes | None:
@@ -193,7 +234,7 @@ def tidy_name(cell: Any) -> str | None:
     if cell is None or cell is pd.NA or cell != cell:
         return None
     text = unicodedata.normalize("NFC", " ".join(re.sub("[\x01-\x1f\x7f]", " ", str(cell).replace("\0", "")).split()))
-    return None if text in ("", "N/A", "#N/A", "NA", "NULL", "NaN", "nan") else text
+    return None if text in ("", "N/A", "#N/A", "NULL", "NaN", "nan") else text
 
 
 def shape_mark(cell: Any) -> Mark:

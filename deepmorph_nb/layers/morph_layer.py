@@ -21,7 +21,7 @@ from ..operators.framework import max_binarize
 from ..operators.geometry import PADDING_MODES, Axis, Size, axes_of, centred, with_geometry
 from ..operators.heights import height_units
 from ..operators.inputs import as_footprint, to_array
-from ..operators.registration import as_leaf
+from ..operators.registration import as_leaf, laid_out_like
 from ..units import KINDS, UNITS, Skip, unit_kinds
 from ..upgrade import upgrade_layer
 
@@ -240,7 +240,7 @@ class MorphLayer(nn.Module):
         weights = *self._filters(axes), _transposed(self.pointwise, self.groups)
         with as_in_forward(self):
             out = with_geometry(lambda x, step: units(x, *weights, self.counts, step), x, axes, self.padding_mode)
-        out = _transposed(out, self.out_channels // self.groups, dim=1).contiguous()
+        out = laid_out_like(_transposed(out, self.out_channels // self.groups, dim=1), x)
         return out if self.bias is None else out + self.bias[:, *[None] * self.dims].to(out.dtype)
 
     def footprints(self, stage: int = 1) -> np.ndarray:

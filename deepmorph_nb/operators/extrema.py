@@ -93,9 +93,11 @@ def _winners(image: Tensor, footprint: Tensor, lowest: bool, mirrored: bool) -> 
 
 
 torch.library.register_fake(_extremum, lambda image, *_: image.new_empty(image.shape))
-torch.library.register_fake(
-    _winners, lambda image, mask, *_: image.new_empty(image.flatten(-mask.ndim).shape, dtype=torch.long)
-)
+
+
+@torch.library.register_fake(_winners)
+def _winners_shape(image: Tensor, footprint: Tensor, lowest: bool, mirrored: bool) -> Tensor:
+    return image.new_empty(image.flatten(-footprint.ndim).shape, dtype=torch.long)
 
 # %% ../../nbs/operators/03_extrema.ipynb #36f3752a
 def _extremum_gradient(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
@@ -146,7 +148,7 @@ def by_windows(image: Tensor, footprint: Tensor, lowest: bool, mirrored: bool) -
     if image.dtype == torch.bool:
         return by_windows(image.to(torch.float32), footprint, lowest, mirrored) > 0
     inside = _odd((footprint != 0).to(image.device, torch.float32), mirrored) > 0
-    return by_rows(image, inside, None, inside.ndim, lowest, limits(image)[lowest])
+    return by_rows(image, inside, None, inside.ndim, lowest, limits(image)[int(lowest)])
 
 
 def _with_heights(image: Tensor, footprint: Tensor, structure: Tensor, lowest: bool, mirrored: bool) -> Tensor:
@@ -157,7 +159,7 @@ def _with_heights(image: Tensor, footprint: Tensor, structure: Tensor, lowest: b
         inside = on_device(tuple(inside.flatten().tolist()), image.device).view(inside.shape)
     heights = _odd(torch.where(inside.to(image.device), structure, -torch.inf), mirrored, -torch.inf)
     planes, name = image.reshape(-1, 1, *image.shape[-heights.ndim :]), "numba" if image.is_cpu else backend_for(image)
-    return height_extremum(planes, heights[None], lowest, limits(image)[lowest], name).reshape(image.shape)
+    return height_extremum(planes, heights[None], lowest, limits(image)[int(lowest)], name).reshape(image.shape)
 
 # %% ../../nbs/operators/03_extrema.ipynb #f7a01525
 def tensor_extremum(image: Tensor, footprint: Tensor, structure: Tensor | None, lowest: bool, mirrored: bool) -> Tensor:

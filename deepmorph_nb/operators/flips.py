@@ -49,13 +49,15 @@ def initial_scores(units: int, count: int, shape: tuple[int, ...], init: str) ->
 
 # %% ../../nbs/beyond/02_flips.ipynb #b0da7642
 SCORE_LIMIT = 0.2
+_IS_OLDER = torch.__version__ < "2.14"  # whose is_exporting() may say yes under torch.compile too
 
 
 def limit_scores(scores: Tensor) -> None:
     """Clamps a parameter (units, 1, ...) in place, if it is being trained."""
     if not (isinstance(scores, nn.Parameter) and scores.requires_grad and torch.is_grad_enabled()):
         return
-    if in_transform() or in_forward_mode() or torch.compiler.is_exporting() or torch.jit.is_tracing():
+    is_exporting = torch.compiler.is_exporting() and not (_IS_OLDER and torch.compiler.is_dynamo_compiling())
+    if in_transform() or in_forward_mode() or is_exporting or torch.jit.is_tracing():
         return
     values = scores.data  # so that a graph which holds the scores, for a penalty on them, stays valid
     best = values.amax(list(range(2, values.ndim)), keepdim=True)
@@ -94,7 +96,7 @@ def _flip_erode_backward(
     if name == "triton":
         sides = [dilation * side for side in masks.shape[1:]]
         return guard.FLIPS.backward(sides, grad, x, masks, reach, options=[for_masks])
-    kernels = cpu_flips if on_numba(name, x) else portable_flips
+    kernels = cpu_flips if x.sum().isfinite() and on_numba(name, x) else portable_flips
     for_image, for_scores = kernels.erode_backward(grad, x, masks, reach, for_masks)
     return for_image, for_scores
 

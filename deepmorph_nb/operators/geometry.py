@@ -22,7 +22,7 @@ PADDING_MODES = {"zeros": "constant", "replicate": "nearest", "reflect": "mirror
 
 
 def _for_each_axis(name: str, value: Any, dims: int, least: int = 1) -> list[int]:
-    values = list(value) if isinstance(value, list | tuple) else [value]
+    values = list(value) if isinstance(value, (list, tuple)) else [value]
     if len(values) not in (1, dims):
         several = {1: "", 2: " or a pair of them"}.get(dims, f" or {dims} of them")
         raise ValueError(f"{name} must be a number{several}, got {value!r}.")

@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['NAN_MESSAGE', 'ChannelAxis', 'MODES', 'to_array', 'limits', 'check_footprint', 'as_footprint', 'footprint_steps',
-           'cross', 'channel_axes', 'usual_dims', 'check_axes', 'extend_axis', 'extended']
+           'cross', 'channel_axes', 'axes_apart', 'usual_dims', 'check_axes', 'extend_axis', 'extended']
 
 # %% ../../nbs/operators/01_inputs.ipynb #252e5fb6
 from collections.abc import Sequence
@@ -89,7 +89,7 @@ def _checked(data: bytes, dtype: np.dtype, shape: tuple[int, ...]) -> np.ndarray
 
 def check_footprint(footprint: Any) -> None:
     """Refuses a size such as (3, 3), which would pass for a row of two pixels, and a wish for a gradient."""
-    if isinstance(footprint, list | tuple) and any(isinstance(n, int | np.integer) and n > 1 for n in footprint):
+    if isinstance(footprint, (list, tuple)) and any(isinstance(n, (int, np.integer)) and n > 1 for n in footprint):
         raise ValueError(_NO_SIZE)
     if isinstance(footprint, Tensor) and footprint.requires_grad and torch.is_grad_enabled():
         raise ValueError(
@@ -105,16 +105,16 @@ def as_footprint(footprint: Any) -> np.ndarray:
 # %% ../../nbs/operators/01_inputs.ipynb #8a4d15bb
 def _is_step(item: Any) -> bool:
     return (
-        isinstance(item, list | tuple)
+        isinstance(item, (list, tuple))
         and len(item) == 2
-        and isinstance(item[1], int | np.integer)
-        and not isinstance(item[0], int | float | np.number | np.bool_)
+        and isinstance(item[1], (int, np.integer))
+        and not isinstance(item[0], (int, float, np.number, np.bool_))
     )
 
 
 def footprint_steps(footprint: Any) -> list[Any]:
     """The masks to apply in turn: one, or those of a sequence of (mask, repeats)."""
-    if not (isinstance(footprint, list | tuple) and footprint and all(_is_step(item) for item in footprint)):
+    if not (isinstance(footprint, (list, tuple)) and footprint and all(_is_step(item) for item in footprint)):
         return [footprint]
     if min(repeats for _, repeats in footprint) < 0 or not sum(repeats for _, repeats in footprint):
         raise ValueError("Each mask of a footprint sequence needs a positive number of repeats.")
@@ -135,13 +135,29 @@ ChannelAxis = int | Sequence[int] | None
 def channel_axes(image: Any, channel_axis: ChannelAxis) -> tuple[int, ...]:
     """The axes that `channel_axis` names, counted from the first."""
     named: Any = () if channel_axis is None else channel_axis
-    named = named if isinstance(named, list | tuple) else [named]
+    named = named if isinstance(named, (list, tuple)) else [named]
     are_axes = all(
-        isinstance(a, int | np.integer) and type(a) is not bool and -image.ndim <= a < image.ndim for a in named
+        isinstance(a, (int, np.integer)) and type(a) is not bool and -image.ndim <= a < image.ndim for a in named
     )
     if not are_axes or len({axis % image.ndim for axis in named}) < len(named):
         raise ValueError(f"channel_axis must be one or more of the image's {image.ndim} axes, got {channel_axis!r}.")
     return tuple(int(axis) % image.ndim for axis in named)
+
+
+def axes_apart(image: Any, channel_axis: ChannelAxis, has_usual_footprint: bool) -> tuple[int, ...]:
+    """The axes not to filter. The default footprint does not reach along an array's axis of length one.
+
+    So a mask (H, W, 1), as `read_scene` gives it, is a picture, and not a volume with every pixel on its surface.
+    """
+    if channel_axis is None and has_usual_footprint and not isinstance(image, Tensor) and image.ndim > 2:
+        return tuple(axis for axis, side in enumerate(image.shape) if side == 1)[: image.ndim - 2]
+    return channel_axes(image, channel_axis)
+
+
+def _seems_bands_last(image: Tensor) -> bool:
+    """A batch's feature maps may be small and oblong, so with more axes the last must be far shorter."""
+    height, width, last = image.shape[-3:]
+    return last <= 4 and min(height, width) > (4 if image.ndim == 3 else 16)
 
 
 def usual_dims(image: Any, apart: tuple[int, ...]) -> int:
@@ -150,7 +166,7 @@ def usual_dims(image: Any, apart: tuple[int, ...]) -> int:
     return min(dims, 2) if isinstance(image, Tensor) else dims
 
 
-def check_axes(image: Any, dims: int, apart: tuple[int, ...]) -> None:
+def check_axes(image: Any, dims: int, apart: tuple[int, ...], is_told: bool = True) -> None:
     """Raises unless a footprint of `dims` axes suits `image`, of which the axes `apart` are not filtered."""
     left = image.ndim - len(apart)
     if dims > left:
@@ -158,6 +174,11 @@ def check_axes(image: Any, dims: int, apart: tuple[int, ...]) -> None:
         raise ValueError(
             f"For a footprint of {dims} axes, image must be {layout} besides any channel_axis, "
             f"got {tuple(image.shape)}."
+        )
+    if dims == 2 < left and isinstance(image, Tensor) and not is_told and _seems_bands_last(image):
+        raise ValueError(
+            f"A tensor is filtered over its last two axes, but {tuple(image.shape)} could have its bands last. "
+            "If it has, pass channel_axis=-1. If not, pass channel_axis=0."
         )
     if dims < left and not isinstance(image, Tensor):
         raise ValueError(

@@ -26,7 +26,7 @@ from deepmorph_nb.operators.inputs import (
     NAN_MESSAGE,
     ChannelAxis,
     as_footprint,
-    channel_axes,
+    axes_apart,
     check_axes,
     check_footprint,
     cross,
@@ -36,7 +36,7 @@ from deepmorph_nb.operators.inputs import (
     to_array,
     usual_dims,
 )
-from .registration import may_read, values_are_known
+from .registration import laid_out_like, may_read, values_are_known
 
 # %% ../../nbs/operators/02_probes.ipynb #8035ac26
 Image = TypeVar("Image", np.ndarray, Tensor)
@@ -144,7 +144,7 @@ def move_axes(values: Any, axes: tuple[int, ...], back: bool = False) -> Any:
 def rewrap(result: Any, like: Any, hidden: np.ndarray | None, out: Any = None) -> Any:
     """`result` in the kind of `like`, or written into `out`."""
     if isinstance(result, Tensor):
-        result = result.contiguous()  # so that .view works
+        result = laid_out_like(result, like)
     elif not result.flags.c_contiguous:
         result = np.ascontiguousarray(result)  # OpenCV refuses other layouts
     if isinstance(result, np.ndarray) and (dtype := getattr(like, "dtype", result.dtype)) != result.dtype:
@@ -247,10 +247,10 @@ def apply(
         return equation(given[None], quick)[0]
     image, hidden = unwrap(given)
     structure = None if structure is None else as_tensor(structure, "structure")
-    apart = channel_axes(image, channel_axis)
+    apart = axes_apart(image, channel_axis, footprint is None and structure is None)
     steps = _steps(image, footprint, structure, apart)
     for step in steps:
-        check_axes(image, step.ndim, apart)
+        check_axes(image, step.ndim, apart, is_told=channel_axis is not None)
     if structure is not None:
         image, structure = _for_structure(image, structure, hidden)
     if by_numpy := is_wide_unsigned(image):

@@ -78,9 +78,10 @@ def reconstruction(
     else:
         start, limit = np.stack([start, to_array(limit, "mask")])
     apart = channel_axes(start, channel_axis)
+    is_told = channel_axis is not None
     footprint = np.ones((3,) * usual_dims(start, apart)) if footprint is None else footprint
     check_footprint(footprint)
-    check_axes(start, (footprint if getattr(footprint, "ndim", 0) else as_footprint(footprint)).ndim, apart)
+    check_axes(start, (footprint if getattr(footprint, "ndim", 0) else as_footprint(footprint)).ndim, apart, is_told)
     start, limit, moved = (move_axes(a, apart) for a in (start, limit, hidden))
     return rewrap(move_axes(_around_hidden(start, limit, footprint, method, moved), apart, back=True), seed, hidden)
 

@@ -17,26 +17,26 @@ from .dispatch import is_eager_on_triton
 from .registration import is_ordinary_backward
 
 # %% ../../nbs/operators/09_skeleton.ipynb #e323f1d5
-Skeleton = Callable[[Tensor, int], Tensor]
+Skeleton = Callable[[Tensor, int], tuple[Tensor, Tensor]]
 
 
 class _KeepingSkeleton(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, x: Tensor, iterations: int, kernels: Any, by_erosions: Skeleton) -> Tensor:
-        skeleton, kept = kernels.run_rounds(x, iterations, keeps=True)
+    def forward(ctx: Any, x: Tensor, iterations: int, kernels: Any, by_erosions: Skeleton) -> tuple[Tensor, Tensor]:
+        skeleton, core, kept = kernels.run_rounds(x, iterations, keeps=True)
         ctx.save_for_backward(x, *kept)
         ctx.settings = iterations, kernels, by_erosions
-        return skeleton
+        return skeleton, core
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
         x, *kept = ctx.saved_tensors
         iterations, kernels, by_erosions = ctx.settings
-        if is_ordinary_backward(grad):
-            return kernels.run_backward(grad, kept), None, None, None
+        if all(map(is_ordinary_backward, grads)):
+            return kernels.run_backward(*grads, kept), None, None, None
         with torch.enable_grad():
-            skeleton = by_erosions(x, iterations)
-        (grad_x,) = torch.autograd.grad(skeleton, x, grad, create_graph=torch.is_grad_enabled())
+            results = by_erosions(x, iterations)
+        (grad_x,) = torch.autograd.grad(results, x, grads, create_graph=torch.is_grad_enabled())
         return grad_x, None, None, None
 
 # %% ../../nbs/operators/09_skeleton.ipynb #fe0bec11
@@ -44,17 +44,18 @@ def _check_skeleton(kernels: Any, like: Tensor, by_erosions: Skeleton) -> None:
     shape = (2, 1, 5, 6, 7)[: like.ndim]
     plain_saving = torch.autograd.graph.saved_tensors_hooks(Tensor.detach, Tensor.detach)
     with torch.inference_mode(False), torch.enable_grad(), plain_saving:
-        quarters = torch.randint(5, (2, *shape), generator=torch.Generator().manual_seed(0), device="cpu") / 4
-        x, grad = quarters.float()
+        quarters = torch.randint(5, (3, *shape), generator=torch.Generator().manual_seed(0), device="cpu") / 4
+        x, *grads = quarters.float()
         expected = by_erosions(x.requires_grad_(), 1)
-        (expected_grad,) = torch.autograd.grad(expected, x, grad)
+        (expected_grad,) = torch.autograd.grad(expected, x, grads)
     for keeps in (False, True):
-        skeleton, kept = kernels.run_rounds(x.detach().to(like.device), 1, keeps)
-        torch.testing.assert_close(skeleton.cpu(), expected.detach(), rtol=0, atol=0)
-    torch.testing.assert_close(kernels.run_backward(grad.to(like.device), kept).cpu(), expected_grad)
+        *results, kept = kernels.run_rounds(x.detach().to(like.device), 1, keeps)
+        torch.testing.assert_close(results, list(expected), rtol=0, atol=0, check_device=False)
+    grad_x = kernels.run_backward(*(grad.to(like.device) for grad in grads), kept)
+    torch.testing.assert_close(grad_x, expected_grad, check_device=False)
 
 # %% ../../nbs/operators/09_skeleton.ipynb #a3a2b45e
-def fused_skeleton(x: Tensor, iterations: int, by_erosions: Skeleton) -> Tensor:
+def fused_skeleton(x: Tensor, iterations: int, by_erosions: Skeleton) -> tuple[Tensor, Tensor]:
     """`by_erosions(x, iterations)`, by the GPU's kernel where that applies."""
     if not (is_eager_on_triton(x) and x.dtype == torch.float32 and x.numel() < 2**30):
         return by_erosions(x, iterations)
@@ -62,10 +63,10 @@ def fused_skeleton(x: Tensor, iterations: int, by_erosions: Skeleton) -> Tensor:
     if needs_gradient and torch.are_deterministic_algorithms_enabled():
         return by_erosions(x, iterations)
 
-    def work(kernels: Any) -> Tensor:
+    def work(kernels: Any) -> tuple[Tensor, Tensor]:
         if needs_gradient:
             return _KeepingSkeleton.apply(x, iterations, kernels, by_erosions)
-        return kernels.run_rounds(x, iterations, keeps=False)[0]
+        return kernels.run_rounds(x, iterations, keeps=False)[:2]
 
-    skeleton = SKELETON.attempt((x.device, x.ndim), lambda kernels: _check_skeleton(kernels, x, by_erosions), work)
-    return by_erosions(x, iterations) if skeleton is None else skeleton
+    results = SKELETON.attempt((x.device, x.ndim), lambda kernels: _check_skeleton(kernels, x, by_erosions), work)
+    return by_erosions(x, iterations) if results is None else results

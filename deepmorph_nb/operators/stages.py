@@ -30,10 +30,17 @@ def _unsigned(counts: tuple[int, ...], device: torch.device) -> tuple[list[int],
 
 
 def _terms(
-    erode: Any, x: Tensor, first: Tensor, second: Tensor, pointwise: Tensor, counts: Sequence[int], *rest: Any
+    is_eager: bool,
+    erode: Any,
+    x: Tensor,
+    first: Tensor,
+    second: Tensor,
+    pointwise: Tensor,
+    counts: Sequence[int],
+    *rest: Any,
 ) -> Tensor:
-    """`unit_terms`, in fewer operations."""
-    if sum(map(bool, counts)) > 2 and values_are_known() and type(x) is Tensor:
+    """`unit_terms`, in fewer operations where the call `is_eager`."""
+    if is_eager and sum(map(bool, counts)) > 2:
         counts, (before, after) = _unsigned(tuple(counts), x.device)
         grouped = x.unflatten(1, (1, -1, pointwise.shape[1]))
         x = (grouped * before.view(-1, grouped.shape[2], *[1] * (x.ndim - 1))).flatten(1, 3)
@@ -59,13 +66,14 @@ def in_stages(
     `step` is the value that fills the filter of a flat 3x3 square.
     """
     image, first, second, pointwise = prepare(x, first, second, pointwise, dims=first.ndim - 2)
+    is_eager = values_are_known() and type(x) is Tensor  # asked once, since a recomputation must take the same path
     square = first.new_full((1, 1, *[3] * (x.ndim - 2)), step)
 
     def stage(maps: Tensor, filters: Tensor, stride: int, padding: int) -> Tensor:
         return strided(erode(maps, filters[:, 0]), stride)
 
     def terms(part: Tensor, weights: Tensor) -> Tensor:
-        found = _terms(stage, part, first, second, weights, counts, stride, square)
+        found = _terms(is_eager, stage, part, first, second, weights, counts, stride, square)
         return found if x.is_cpu else found.sum(2, keepdim=True)
 
     if pointwise.shape[1] == 1 or not values_are_known() or in_forward_mode():

@@ -24,7 +24,7 @@ from torch import Tensor, nn
 
 from ..inputs.samples import Resident, Samples, Windows
 from ..networks.baselines import StaticSE
-from ..networks.forest import ProfileForest, profile
+from ..networks.forest import ProfileForest, forest_leaf, profile
 from ..networks.registry import may_draw, seeded
 from ..networks.variants import PretrainedResNet
 from . import devices
@@ -68,8 +68,9 @@ def fit_forest(model: ProfileForest, samples: Windows, seed: int) -> Progress:
     """Fits a random forest to the samples' profiles, and copies its trees into `model`."""
     start, cpu_start = time.perf_counter(), time.process_time()
     pixels = by_regions(lambda region: profile(region, model.margin).movedim(0, -1), samples, torch.device("cpu"))
+    leaf = forest_leaf(1, len(samples), len(np.unique(samples.labels)), TREES)
     forest = RandomForestClassifier(
-        TREES, class_weight="balanced", random_state=seed % 2**32, n_jobs=torch.get_num_threads()
+        TREES, min_samples_leaf=leaf, class_weight="balanced", random_state=seed % 2**32, n_jobs=torch.get_num_threads()
     )
     model.trees.copy(forest.fit(pixels.numpy(), np.asarray(samples.labels)))
     return Progress(seconds=time.perf_counter() - start, cpu_seconds=time.process_time() - cpu_start)

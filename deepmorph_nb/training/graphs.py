@@ -144,13 +144,12 @@ def _has_hooks(model: nn.Module) -> bool:
 
 
 def suits_graphs(model: nn.Module) -> bool:
-    """Whether the steps of one of our networks may be replayed."""
-    if os.environ.get("DEEPMORPH_GRAPHS") == "0":
-        return False
-    is_alone = world_size() == 1 and threading.current_thread() is threading.main_thread()
-    return is_alone and not may_draw(model) and not _has_hooks(model)
+    """Whether one of our networks takes the same path in every step."""
+    return not may_draw(model) and not _has_hooks(model)
 
 
 def step_caller(model: nn.Module, device: torch.device) -> StepCaller:
     """The fastest way to call the steps of one of our networks on `device`."""
-    return GraphedSteps(model, device) if device.type == "cuda" and suits_graphs(model) else call_eagerly
+    is_wanted = device.type == "cuda" and os.environ.get("DEEPMORPH_GRAPHS") != "0"
+    is_alone = world_size() == 1 and threading.current_thread() is threading.main_thread()
+    return GraphedSteps(model, device) if is_wanted and is_alone and suits_graphs(model) else call_eagerly

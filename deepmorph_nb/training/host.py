@@ -7,38 +7,19 @@ __all__ = ['usual_state', 'predicting']
 
 # %% ../../nbs/training/13_host.ipynb #bc9410d7
 import os
-import threading
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from typing import Any
 
 import torch
 
+from ..checks import SharedSetting
 from ..kernels.cpu.threads import FIRST_PROCESS
+from ..progress import closing_bars
+from ..stopping import plain_interrupts
 
-# %% ../../nbs/training/13_host.ipynb #5989fc0f
-class _Shared:
-    """A context that any number of threads may be in, for a setting that they all share."""
-
-    def __init__(self, change: Callable[[], AbstractContextManager[None]]) -> None:
-        self.change = change
-        self.lock = threading.Lock()
-        self.users = 0
-        self.undo = ExitStack()
-
-    def __enter__(self) -> None:
-        with self.lock:
-            if not self.users:
-                self.undo.enter_context(self.change())
-            self.users += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self.lock:
-            self.users -= 1
-            if not self.users:
-                self.undo.close()
-
-
+# %% ../../nbs/training/13_host.ipynb #bdbf5053
 @contextmanager
 def _float32_by_default() -> Iterator[None]:
     before = torch.get_default_dtype()
@@ -47,13 +28,15 @@ def _float32_by_default() -> Iterator[None]:
     torch.set_default_dtype(before)
 
 
-_single_precision = _Shared(_float32_by_default)
+_single_precision = SharedSetting(_float32_by_default)
 
 # %% ../../nbs/training/13_host.ipynb #e9213493
 @contextmanager
 def usual_state() -> Iterator[None]:
     """Gradients on, autocast off, and new tensors as float32 on the CPU. Also a decorator."""
     with torch.inference_mode(False), torch.enable_grad(), _single_precision, ExitStack() as stack:
+        stack.enter_context(plain_interrupts())
+        stack.enter_context(closing_bars())
         for kind in filter(torch.is_autocast_enabled, ("cpu", "cuda")):
             stack.enter_context(torch.autocast(kind, enabled=False))
         if torch.get_default_device().type != "cpu":
@@ -72,7 +55,7 @@ def _without_tf32() -> Iterator[None]:
         newer = cudnn.conv, cudnn.rnn, backends.cuda.matmul, backends.mkldnn.matmul
         for operation in newer:
             undo.callback(setattr, operation, "fp32_precision", operation.fp32_precision)
-        with suppress(RuntimeError):
+        with suppress(RuntimeError), warnings.catch_warnings(action="ignore"):  # PyTorch 2.9 warns of the older ones
             undo.callback(setattr, cudnn, "allow_tf32", cudnn.allow_tf32)
             cudnn.allow_tf32 = False
         with suppress(RuntimeError):
@@ -83,7 +66,7 @@ def _without_tf32() -> Iterator[None]:
         yield
 
 
-_exact_products = _Shared(_without_tf32)
+_exact_products = SharedSetting(_without_tf32)
 
 
 @contextmanager

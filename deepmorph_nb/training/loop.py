@@ -29,6 +29,7 @@ from ..checks import atomic_path
 from ..kernels.guard import backends_used
 from ..layers.morph_layer import footprint_parameters
 from ..progress import progress_bar
+from ..stopping import holding_interrupts, plain_interrupts
 from . import devices
 from .devices import world_size
 from .pace import Pace
@@ -140,7 +141,7 @@ def save_checkpoint(path: Path, model: nn.Module, optimizer: torch.optim.Optimiz
         with atomic_path(path) as partial:
             torch.save({"format": CHECKPOINT_FORMAT, **state}, partial)
         return path.stat().st_size
-    except (OSError, RuntimeError):  # torch raises the second for a full disk
+    except (OSError, RuntimeError):  # PyTorch raises the second for a full disk
         warnings.warn(f"{path} cannot be written. Training goes on, but a kill would lose its progress.", stacklevel=2)
         return 0
 
@@ -224,7 +225,11 @@ def keep_freed_memory() -> None:
 
 def _take_steps(steps: Iterator[Tensor], bar: tqdm, step_times: list[float], pace: Pace) -> list[float]:
     losses = []
-    for loss in steps:
+    while True:
+        with holding_interrupts():
+            loss = next(steps, None)
+        if loss is None:
+            break
         losses.append(loss)
         if loss.is_cpu and not math.isfinite(loss):  # a GPU's losses are read once, at the epoch's end
             break
@@ -266,7 +271,8 @@ def train(
     pace.follow(progress.history)
     done, due = len(progress.history), time.perf_counter() + _pause_after(0, 0)
     try:
-        with progress_bar(None, title, delay=0, total=steps * schedule.epochs, initial=steps * done) as bar:
+        bar = progress_bar(None, title, delay=0, total=steps * schedule.epochs, initial=steps * done)
+        with bar, plain_interrupts():
             while (place := pace.place(epoch := len(progress.history))) < schedule.epochs:
                 start, cpu_start = time.perf_counter(), time.process_time()
                 with in_epoch(shared, schedule, place), backends_used() as backends:

@@ -40,6 +40,7 @@ class Schedule:
 
     def __post_init__(self) -> None:
         check_count("epochs", self.epochs)
+        object.__setattr__(self, "epochs", int(self.epochs))  # a NumPy integer would not go into a record
         check_count("batch_size", self.batch_size)
         check_choice("optimizer", self.optimizer, ("sgd", "adamw"))
         check_choice("symmetries", getattr(self, "symmetries", 0), range(8))

@@ -13,6 +13,7 @@ from sklearn.ensemble import ExtraTreesClassifier
 from torch import Tensor
 
 from ..inputs.samples import Samples, grouped
+from ..networks.forest import forest_leaf
 from .augmentation import turn
 
 # %% ../../nbs/training/14_symmetries.ipynb #bf680ea7
@@ -28,8 +29,9 @@ def _sketch(x: Tensor) -> np.ndarray:
 def _right(sketches: np.ndarray, labels: np.ndarray, folds: np.ndarray, symmetries: int) -> np.ndarray:
     """Whether each image is classified rightly by a forest that saw the other folds under `symmetries`."""
     right, seen = np.zeros(len(labels), bool), sketches[np.unique(np.arange(8) & symmetries)]
+    leaf = forest_leaf(2, len(seen) * len(labels), len(np.unique(labels)), trees=40)
     for held in (folds == fold for fold in np.unique(folds)):
-        forest = ExtraTreesClassifier(40, min_samples_leaf=2, random_state=0)
+        forest = ExtraTreesClassifier(40, min_samples_leaf=leaf, random_state=0)
         forest.fit(np.concatenate(seen[:, ~held]), np.tile(labels[~held], len(seen)))
         right[held] = forest.predict(sketches[0, held]) == labels[held]
     return right

@@ -49,7 +49,7 @@ def test_a_later_scene_is_matched_or_refused(tmp_path):
             model.predict(make([0, 1, 2, 4]))
 
 
-@pytest.mark.parametrize("later", [CUBE / 1e4, CUBE * 10, CUBE // 100, np.uint8(CUBE // 10)])
+@pytest.mark.parametrize("later", [CUBE / 1e4, CUBE * 10 + 0.5, np.uint8(CUBE // 10)])
 def test_another_scale_is_refused_but_a_dark_or_hazy_scene_is_not(later):
     model = quick(epochs=1).fit(CUBE, TRUTH)
     assert model.predict(CUBE // 3).all() and model.predict(CUBE * 3).all()

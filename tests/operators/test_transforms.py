@@ -73,6 +73,8 @@ def with_gradient(function, x):
 
 @pytest.mark.parametrize("way", ["export", "compile", "trace", "checkpoint", "reentrant"])
 def test_graphs_follow_their_input(way, model, images):
+    if way == "trace" and not hasattr(torch.jit, "trace"):
+        pytest.skip("PyTorch 2.16 has removed it")
     example, x = images
     captured = {
         "export": lambda: torch.export.export(model, (example,)).module(),
@@ -88,6 +90,8 @@ def test_graphs_follow_their_input(way, model, images):
 
 @pytest.mark.slow
 def test_onnx(model, images, tmp_path):
+    if make is Reconstructing and torch.__version__ < "2.10":
+        pytest.skip("PyTorch 2.9 cannot export a loop")
     example, x = images
     torch.onnx.export(model.eval(), (example,), tmp_path / "a.onnx", input_names=["x"], verbose=False)
     (found,) = onnxruntime.InferenceSession(tmp_path / "a.onnx").run(None, {"x": x.numpy()})

@@ -97,13 +97,14 @@ def test_a_failed_capture_says_so_and_changes_nothing(stand_in):
     assert histories[0] == histories[1]
 
 
-def test_the_setting_and_other_threads_stay_eager(monkeypatch):
-    network = dm.ConvNet(2, 1, 8)
-    assert graphs.suits_graphs(network) and graphs.step_caller(network, CPU) is graphs.call_eagerly
+def test_a_cpu_other_threads_and_the_setting_stay_eager(stand_in, monkeypatch):
+    network, gpu = dm.ConvNet(2, 1, 8), torch.device("cuda")
+    assert isinstance(graphs.step_caller(network, gpu), graphs.GraphedSteps)
+    assert graphs.step_caller(network, CPU) is graphs.call_eagerly
     with ThreadPoolExecutor(1) as pool:
-        assert not pool.submit(graphs.suits_graphs, network).result()
+        assert pool.submit(graphs.step_caller, network, gpu).result() is graphs.call_eagerly
     monkeypatch.setenv("DEEPMORPH_GRAPHS", "0")
-    assert not graphs.suits_graphs(network)
+    assert graphs.step_caller(network, gpu) is graphs.call_eagerly
 
 
 def linear(classes, channels, side):

@@ -97,8 +97,9 @@ def test_an_interrupt_keeps_the_best_model(monkeypatch):
 
     monkeypatch.setattr(segmentation, "held_back_score", score)
     stop_at(monkeypatch, 18, KeyboardInterrupt)
-    with pytest.warns(UserWarning, match="nterrupted"):
-        model = dm.Segmenter().fit(*squares())
+    model = dm.Segmenter()
+    with pytest.raises(KeyboardInterrupt, match="weights of epoch 2"):
+        model.fit(*squares())
     assert torch.equal(model.network_.head.weight, seen[1]) and not torch.equal(seen[1], seen[2])
 
 

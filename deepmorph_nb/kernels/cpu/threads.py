@@ -18,6 +18,8 @@ from typing import Any
 
 import torch
 
+from ...stopping import holding_interrupts
+
 # %% ../../../nbs/kernels/cpu/02_threads.ipynb #ce0f99fc
 _TASK = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 FIRST_PROCESS = os.getpid()
@@ -89,7 +91,8 @@ def in_threads(work: Callable[[int, int], Any], count: int) -> list[Any]:
                 errors.append(error)
 
     # Always the full team: OpenMP ends and restarts threads whenever the team's size changes.
-    _OPENMP(_TASK(take_ranges), None, torch.get_num_threads(), 0)
+    with holding_interrupts():  # one that landed in the callback would be lost, and its range with it
+        _OPENMP(_TASK(take_ranges), None, torch.get_num_threads(), 0)
     _patience.note(time.perf_counter() - start > sum(spent))
     if errors:
         raise errors[0]

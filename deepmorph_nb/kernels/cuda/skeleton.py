@@ -64,8 +64,8 @@ def skeleton_kernel(
 BLOCK = 512
 
 
-def run_rounds(x: Tensor, iterations: int, keeps: bool) -> tuple[Tensor, list[Tensor]]:
-    """The skeleton of float32 (N, C, H, W) or (N, C, D, H, W), and what `run_backward` needs if it `keeps` that."""
+def run_rounds(x: Tensor, iterations: int, keeps: bool) -> tuple[Tensor, Tensor, list[Tensor]]:
+    """The skeleton of float32 (N, C, ...), its last erosion, and what `run_backward` needs if it `keeps` that."""
     x = x.contiguous()
     grid = (triton.cdiv(x.numel(), BLOCK),)
     geometry = x.numel(), *(1,) * (5 - x.ndim), *x.shape[2:], int(x.ndim == 5), BLOCK
@@ -91,7 +91,7 @@ def run_rounds(x: Tensor, iterations: int, keeps: bool) -> tuple[Tensor, list[Te
         before = eroded
         eroded = next_eroded
         skeleton = next_skeleton
-    return skeleton, [tensor for tensor in kept if tensor is not None]
+    return skeleton, before, [tensor for tensor in kept if tensor is not None]
 
 # %% ../../../nbs/kernels/cuda/09_skeleton.ipynb #dc3fd1b3
 @kernel
@@ -120,10 +120,10 @@ def skeleton_backward_kernel(
     tl.atomic_add(grad_before + (index + _offset(low_place, height, width)), onward, mask=onward != 0, sem="relaxed")
 
 
-def run_backward(grad: Tensor, kept: Sequence[Tensor]) -> Tensor:
-    """The gradient in x, from that in the skeleton and what `run_rounds` has kept."""
+def run_backward(grad: Tensor, grad_core: Tensor, kept: Sequence[Tensor]) -> Tensor:
+    """The gradient in x, from those in the skeleton and the last erosion, and what `run_rounds` has kept."""
     grad_skeleton = grad.clone(memory_format=torch.contiguous_format)
-    grad_eroded = torch.zeros_like(grad_skeleton)
+    grad_eroded = grad_core.contiguous()
     grid = (triton.cdiv(grad.numel(), BLOCK),)
     for end in range(len(kept), 1, -3):
         earlier_winners, skeleton, residues, winners = kept[end - 4 : end]

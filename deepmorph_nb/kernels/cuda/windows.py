@@ -124,7 +124,8 @@ def window_sums_kernel(
         if FLIPS:
             there, inside = _moved(plane, at, by, v.sides)
             rival = tl.where(is_member, tl.load(runners_up + here, live, 0), tl.load(best + here, live, 0))
-            sums += g * least(tl.load(x + there, mask=live & inside, other=0) - rival, 0.0)
+            change = tl.load(x + there, mask=live & inside, other=0) - rival
+            sums += g * tl.where((change < 0) & (change > float("-inf")), change, 0.0)
         else:
             sums += tl.where(tl.load(winners + here, mask=live, other=-1) == own, g, 0.0)
         start += tl.num_programs(2) * BLOCK

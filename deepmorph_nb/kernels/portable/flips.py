@@ -76,9 +76,9 @@ def erode_backward(grad: Tensor, x: Tensor, masks: Tensor, reach: Reach, for_mas
         target += torch.where(wins, grad, 0)
         unclaimed &= ~wins
         if for_masks:
-            flips.append(
-                (grad * (view - torch.where(member, second, best)).clamp(max=0)).sum((0, *range(2, view.ndim)))
-            )
+            change = (view - torch.where(member, second, best)).clamp(max=0)
+            change = change.nan_to_num(0, 0, 0)  # an infinite pixel says nothing of the footprint
+            flips.append((grad * change).sum((0, *range(2, view.ndim))))
     return [
         unpadded(grad_padded, reach),
         torch.stack(flips, 1).view(masks.shape) if flips else masks.new_zeros(masks.shape),
