@@ -90,7 +90,7 @@ def test_graphs_follow_their_input(way, model, images):
 
 @pytest.mark.slow
 def test_onnx(model, images, tmp_path):
-    if make is Reconstructing and torch.__version__ < "2.10":
+    if isinstance(model, Reconstructing) and torch.__version__ < "2.10":
         pytest.skip("PyTorch 2.9 cannot export a loop")
     example, x = images
     torch.onnx.export(model.eval(), (example,), tmp_path / "a.onnx", input_names=["x"], verbose=False)
