@@ -50,7 +50,7 @@ figures: $(READY)
 
 # DEVICE=cpu trains without a GPU, and SKIP=whu_rs19,pavia_centre without those data sets.
 paper: $(READY)
-	@$(BIN)/python -c 'from deepmorph_nb.experiments.full_run import main; main()' \
+	@$(BIN)/python -m deepmorph_nb.experiments.paper_tables --notebooks nbs \
 		--device '$(DEVICE)' --skip '$(SKIP)' --out-dir '$(PAPER_DIR)' $(PARAMETERS)
 
 gpu-check: $(READY)

@@ -6,11 +6,12 @@
 __all__ = []
 
 # %% ../nbs/package/01_public_api.ipynb #106593bb
-import ast
 import re
-from importlib import import_module, metadata, resources
+from importlib import metadata
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+
+import lazy_loader
 
 from .layers.morph_layer import MorphLayer as MorphLayer
 from .layers.spectra_volumes import MorphLayer1d as MorphLayer1d
@@ -30,8 +31,8 @@ from .networks.baselines import DepthConvNet as DepthConvNet
 from .networks.baselines import MorphoN as MorphoN
 from .networks.baselines import PreMorphConvNet as PreMorphConvNet
 from .networks.variants import HybridNet as HybridNet
-from .operators.dispatch import backend as backend
-from .operators.dispatch import morph2d as morph2d
+from .operators.backends import backend as backend
+from .operators.erosion import morph2d as morph2d
 from .operators.framework import max_binarize as max_binarize
 from .operators.holes import fill_holes as fill_holes
 from .operators.morphology import black_tophat as black_tophat
@@ -47,9 +48,9 @@ from .operators.reconstruction import reconstruction as reconstruction
 
 # %% ../nbs/package/01_public_api.ipynb #31d9c97b
 if TYPE_CHECKING:
-    from deepmorph_nb.estimators.base import load as load
     from deepmorph_nb.estimators.footprints import learn_footprint as learn_footprint
     from deepmorph_nb.estimators.images import ImageClassifier as ImageClassifier
+    from deepmorph_nb.estimators.loading import load as load
     from deepmorph_nb.estimators.pixels import PixelClassifier as PixelClassifier
     from deepmorph_nb.estimators.segmenter import Segmenter as Segmenter
     from deepmorph_nb.files.labels import read_labels as read_labels
@@ -58,26 +59,29 @@ if TYPE_CHECKING:
     from deepmorph_nb.plots.inside import plot_feature_maps as plot_feature_maps
     from deepmorph_nb.plots.inside import plot_footprints as plot_footprints
 
-# %% ../nbs/package/01_public_api.ipynb #82cf5127
-_HOMES = {
-    alias.name: "." * node.level + str(node.module)
-    for node in ast.walk(ast.parse(resources.files("deepmorph_nb").joinpath("__init__.py").read_bytes()))
-    if isinstance(node, ast.ImportFrom)
-    for alias in node.names
-    if alias.asname == alias.name
+_LAZY = {
+    "estimators.footprints": ["learn_footprint"],
+    "estimators.images": ["ImageClassifier"],
+    "estimators.loading": ["load"],
+    "estimators.pixels": ["PixelClassifier"],
+    "estimators.segmenter": ["Segmenter"],
+    "files.labels": ["read_labels"],
+    "files.maps": ["write_geotiff"],
+    "files.scenes": ["read_scene"],
+    "plots.inside": ["plot_feature_maps", "plot_footprints"],
 }
-globals()["__all__"] = list(_HOMES)
+_load, _, _lazy_names = lazy_loader.attach("deepmorph_nb", submod_attrs=_LAZY)
+_names = [name for name, value in globals().items() if getattr(value, "__module__", "").startswith("deepmorph_nb.")]
+globals()["__all__"] = [name for name in _names if not name.startswith("_")] + _lazy_names
 
-
+# %% ../nbs/package/01_public_api.ipynb #1dfabc25
 def __getattr__(name: str) -> Any:
     if name == "__version__":
         project = Path(__file__).parents[1] / "settings.ini"  # beside a tree that need not be installed
         found = project.exists() and re.search(r"(?ms)= deepmorph_nb$.*?^version = (\S+)", project.read_text("utf-8"))
         return found[1] if found else metadata.version("deepmorph_nb")
-    if name not in _HOMES:
-        raise AttributeError(f"module 'deepmorph_nb' has no attribute {name!r}")
-    return getattr(import_module(_HOMES[name], "deepmorph_nb"), name)
+    return _load(name)
 
 
 def __dir__() -> list[str]:
-    return sorted({*globals(), *_HOMES})
+    return sorted({*globals(), *_lazy_names})

@@ -4,10 +4,11 @@
 
 # %% auto #0
 __all__ = ['TEXT_BYTES', 'check_choice', 'check_count', 'read_text', 'is_protected', 'check_unprotected', 'atomic_path',
-           'fingerprint', 'names_folder', 'check_replaceable', 'SharedSetting']
+           'fingerprint', 'digest', 'names_folder', 'check_replaceable', 'SharedSetting']
 
 # %% ../nbs/package/02_checks.ipynb #c98c6199
 import hashlib
+import json
 import os
 import threading
 import uuid
@@ -77,6 +78,11 @@ def fingerprint(arrays: Iterable[np.ndarray], classes: list[str] | None = None) 
         digest.update(repr(array.shape).encode())
         digest.update(np.ascontiguousarray(array).data)
     return digest.hexdigest()
+
+# %% ../nbs/package/02_checks.ipynb #8f04a433
+def digest(facts: object) -> str:
+    """A SHA-256 digest of plain data. The order of a dictionary's keys does not count."""
+    return hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()
 
 # %% ../nbs/package/02_checks.ipynb #7d4071ef
 def names_folder(path: str | Path) -> bool:

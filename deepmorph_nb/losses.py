@@ -12,7 +12,7 @@ from torch import Tensor
 from .checks import check_count
 from .operators.morphology import dilation, erosion
 from .operators.registration import may_read
-from .operators.skeleton import fused_skeleton
+from .operators.skeleton import fused
 
 # %% ../nbs/beyond/11_losses.ipynb #8f96620b
 def _check_batch(x: Tensor, name: str) -> None:
@@ -81,6 +81,9 @@ def _by_erosions(x: Tensor, iterations: int) -> tuple[Tensor, Tensor]:
     return skeleton, x
 
 # %% ../nbs/beyond/11_losses.ipynb #797b242a
+_skeleton_and_core = fused(_by_erosions)
+
+
 def soft_skeleton(x: Tensor, iterations: int = 10) -> Tensor:
     """The differentiable centre line of each channel, as clDice defines it.
 
@@ -99,11 +102,11 @@ def soft_skeleton(x: Tensor, iterations: int = 10) -> Tensor:
     _check_batch(x, "x")
     check_count("iterations", iterations, least=0)
     x = x if x.is_floating_point() else x.float()
-    return fused_skeleton(x, iterations, _by_erosions)[0]
+    return _skeleton_and_core(x, iterations)[0]
 
 # %% ../nbs/beyond/11_losses.ipynb #bf9427ca
 def _centre(x: Tensor, iterations: int) -> Tensor:
-    skeleton, core = fused_skeleton(x, iterations, _by_erosions)
+    skeleton, core = _skeleton_and_core(x, iterations)
     return skeleton + (1 - skeleton) * (2 * core - 1).relu()
 
 

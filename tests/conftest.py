@@ -21,7 +21,7 @@ os.environ["CUDA_VISIBLE_DEVICES"] = ""
 
 def pytest_collection_modifyitems(items):
     """The longest test goes first, or one worker would end with it while the other idles."""
-    items.sort(key=lambda item: item.path.name != "test_full_run.py")
+    items.sort(key=lambda item: item.path.name != "test_make_paper.py")
 
 
 @pytest.fixture(autouse=True)

@@ -2,6 +2,7 @@
 
 import ast
 import doctest
+import graphlib
 import inspect
 import json
 import re
@@ -23,10 +24,11 @@ NOTEBOOKS = {
 }
 # A subpackage may import only from those on earlier lines.
 LEVELS = [
-    {"checks", "progress", "stopping", "units", "upgrade"},
+    {"checks", "deferred", "progress", "stopping", "units"},
+    {"upgrade"},
     {"kernels"},
     {"operators"},
-    {"layers"},
+    {"layers", "losses"},
     {"networks", "files"},
     {"inputs"},
     {"training"},
@@ -92,9 +94,9 @@ def test_a_module_is_found_from_its_path():
             assert path.stem[3:] == module and folder in (package or "package", "paper", "beyond"), path
 
 
-def upward_imports(package, source):
-    """The subpackages that a module of `package` imports against the order, in any way."""
-    level, names = {name: number for number, names in enumerate(LEVELS) for name in names}, []
+def imported_names(package, source):
+    """All that a module of `package` imports, in any way, as full names."""
+    names = []
     for node in ast.walk(ast.parse(source)):
         if isinstance(node, ast.Import):
             names += [alias.name for alias in node.names]
@@ -103,7 +105,14 @@ def upward_imports(package, source):
             names += [f"{module}.{alias.name}" for alias in node.names]
         elif isinstance(node, ast.Constant) and re.fullmatch(r"deepmorph_nb\.[\w.]+", str(node.value)):
             names.append(node.value)
-    own, found = package.split(".")[1], {name.split(".")[1] for name in names if name.startswith("deepmorph_nb.")}
+    return names
+
+
+def upward_imports(own, package, source):
+    """The parts of the package that the part `own` imports against the order."""
+    level = {name: number for number, names in enumerate(LEVELS) for name in names}
+    names = imported_names(package, source)
+    found = {name.split(".")[1] for name in names if name.startswith("deepmorph_nb.")}
     return [name for name in found & level.keys() if name != own and level[name] >= level[own]]
 
 
@@ -117,13 +126,19 @@ def upward_imports(package, source):
     ],
 )
 def test_an_upward_import_is_noticed(line):
-    assert upward_imports("deepmorph_nb.kernels.cpu", line) == ["plots"]
+    assert upward_imports("kernels", "deepmorph_nb.kernels.cpu", line) == ["plots"]
 
 
 def test_imports_run_one_way():
-    for path in ROOT.glob("deepmorph_nb/*/**/*.py"):
-        package = ".".join(path.relative_to(ROOT).parent.parts)
-        assert not upward_imports(package, path.read_text(encoding="utf-8")), path
+    paths = [path.relative_to(ROOT) for path in ROOT.glob("deepmorph_nb/**/[a-z]*.py")]
+    modules = {".".join(path.with_suffix("").parts): path for path in paths}
+    imports = {}
+    for module, path in modules.items():
+        package, source = module.rpartition(".")[0], (ROOT / path).read_text(encoding="utf-8")
+        assert not upward_imports(module.split(".")[1], package, source), path
+        names = imported_names(package, source)
+        imports[module] = {*names, *(name.rpartition(".")[0] for name in names)} & modules.keys() - {module}
+    graphlib.TopologicalSorter(imports).prepare()  # raises at a cycle
 
 
 @pytest.mark.parametrize("name", dm.__all__)

@@ -28,7 +28,8 @@ def checkout(tmp_path):
 
 
 def modules(root):
-    return {path.relative_to(root): path.read_text() for path in (root / "deepmorph_nb").rglob("*.py")}
+    paths = [path for path in (root / "deepmorph_nb").rglob("*.py") if path.name != "_modidx.py"]  # nbdev's own
+    return {path.relative_to(root): path.read_text() for path in paths}
 
 
 def test_export_is_current(checkout):

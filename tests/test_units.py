@@ -10,7 +10,7 @@ from literal import assert_like_literal
 from scipy import ndimage
 
 import deepmorph_nb as dm
-from deepmorph_nb.kernels.portable import layer as portable_layer
+from deepmorph_nb.operators.layer import LAYER
 from deepmorph_nb.units import UNITS, Kind, Skip
 
 EVERY_KIND = {str(row): Kind(*row) for row in product((1, -1), (1, 2, 3), Skip, (True, False))}
@@ -29,7 +29,7 @@ def test_on_the_cpu(channels, size, stride):
 
 
 def test_by_the_gpus_tables(monkeypatch):
-    monkeypatch.setattr("deepmorph_nb.operators.dispatch.cpu_layer", portable_layer)
+    monkeypatch.setattr(LAYER, "cpu", LAYER.reference)
     check(EVERY_KIND, 2, 3, 2, ["numba"])
 
 

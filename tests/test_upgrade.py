@@ -1,6 +1,7 @@
 """What users stored with a release still opens, and gives its answers. `released/make.py` wrote each folder there."""
 
 import gzip
+import json
 import pickle
 import shutil
 from pathlib import Path
@@ -10,6 +11,7 @@ import pytest
 import torch
 from long_run import small_runs
 from released.make import BATCH, NETWORKS, SMALL, drawings, inputs
+from released.methods import default_fit, pinned_runs, weight_summary
 from sklearn.base import BaseEstimator, clone
 
 import deepmorph_nb as dm
@@ -106,3 +108,25 @@ def test_a_checkpoint_resumes(release, tmp_path):
     assert [epoch["loss"] for epoch in model.history_] == pytest.approx(
         [epoch["loss"] for epoch in unbroken["history"]], abs=1e-3
     )
+
+
+def test_each_method_has_its_first_weights_and_finds_its_unfinished_run(tmp_path):
+    pins = json.loads((RELEASED / "260c73d/methods.json").read_text())
+    for name, run in pinned_runs():
+        folder, signature, weights = pins.pop(name)
+        (tmp_path / "toy" / folder).mkdir(parents=True)
+        assert (run.folder(tmp_path).name, run.signature) == (folder, signature)
+        assert weight_summary(run.new_network()) == pytest.approx(weights, abs=0.01), name
+    assert not pins
+
+
+def test_the_default_segmenters_checkpoint_resumes(tmp_path):
+    folder = RELEASED / "260c73d/masks"
+    model = default_fit(shutil.copy(folder / "default_fit.pt", tmp_path))
+    losses, expected = [epoch["loss"] for epoch in model.history_], np.load(folder / "default_losses.npy")
+    assert losses[0] == expected[0] and losses[1] == pytest.approx(expected[1], abs=0.02)
+
+
+def test_a_pickle_of_the_aerial_experiments_classifier():
+    pickled = pickle.dumps(dm.ImageClassifier("convnet"), protocol=0).replace(b"ImageClassifier", b"AerialClassifier")
+    assert repr(pickle.loads(pickled)) == "ImageClassifier(method='convnet')"

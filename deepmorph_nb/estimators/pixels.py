@@ -17,7 +17,7 @@ from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
 from ..checks import check_choice
-from .base import Estimator, Plan, classifier_recipe
+from .estimator import Estimator, Plan, classifier_recipe
 from ..files.bands import Cube
 from ..files.classes import Classes
 from ..files.examples import Example, find_scenes, label_files
@@ -29,7 +29,6 @@ from ..inputs.components import Components, check_window, cut_windows, padded_ti
 from ..inputs.samples import Reading, TrainingSet
 from ..inputs.scenes import check_border, read_labelled_scenes
 from ..networks.own import Maker
-from ..networks.registry import PIXEL_METHODS
 from ..training.devices import choose_device
 from ..training.host import usual_state
 from deepmorph_nb.training.prediction import (
@@ -44,6 +43,7 @@ from deepmorph_nb.training.prediction import (
 )
 from ..training.recipes import WINDOWS, for_window
 from ..training.scores import confusion
+from ..training.settings import check_effect
 
 # %% ../../nbs/estimators/02_pixels.ipynb #3be965da
 def _renamed(classes: Classes, names: Mapping[Any, str]) -> Classes:
@@ -88,7 +88,7 @@ class PixelClassifier(Estimator):  # no ClassifierMixin, or cross-validation wou
         (6, 6)
     """
 
-    _kind, _methods = "pixels", PIXEL_METHODS
+    task = "pixels"
 
     def __init__(
         self,
@@ -204,14 +204,18 @@ class PixelClassifier(Estimator):  # no ClassifierMixin, or cross-validation wou
         usual = "dense_profile" if self.recipe == "modern" else "deepmorphnet"
         method, settings = self._checked(usual if self.method == "auto" else self.method)
         check_choice("mask_values", self.mask_values, ("auto", "classes", "greys"))
-        recipe = classifier_recipe(self.recipe, self._kind, self.epochs, method, samples)
-        check_window(window := WINDOWS[self.recipe] if self.window is None else self.window)
-        return Plan(method, for_window(recipe, window).changed(**settings), window)
+        recipe = classifier_recipe(self.recipe, self.task, self.epochs, method, samples)
+        window = WINDOWS[self.recipe] if self.window is None else self.window
+        check_window(window)
+        recipe = for_window(recipe, window).changed(**settings)
+        check_effect(settings, recipe)
+        return Plan(method, recipe, window)
 
     def _network_input(self, image: Any) -> Tensor:
         """The whole scene, for a network of ours. Yours may take only one window, so it gets the central one."""
         scene, window = self._scene(image, pixel_bytes=1024), self._built["size"]
-        is_own, (height, width) = ":" in self._built["method"], scene.shape[:2]
+        is_own = not self.stored_plan(self._built).method.is_ours
+        height, width = scene.shape[:2]
         rows, columns = (range(side // 2, side // 2 + 1) if is_own else range(side) for side in (height, width))
         window = window if is_own or isinstance(self.network_, ONE_PASS) else 1
         return torch.from_numpy(padded_tile(scene, Components(**self._reading.scaling), window, rows, columns))

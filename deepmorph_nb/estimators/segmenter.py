@@ -18,10 +18,10 @@ from typing import Any, Self, cast
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..checks import check_choice, check_count, fingerprint, is_protected, names_folder
-from .base import Estimator, Plan
+from .estimator import Estimator, Plan, fit_identity
 from ..files.bands import Cube
 from ..files.classes import MASK_VALUES
 from ..files.examples import Example, find_pairs, find_unlabelled, is_folder, label_files, listed
@@ -33,32 +33,20 @@ from ..inputs.images import load_pair, open_image, read_mask, read_masked_images
 from ..inputs.samples import MaskedImages, Reading, TrainingSet
 from ..inputs.views import view, view_margin, viewed, with_exposure
 from ..networks.own import Maker
-from ..networks.registry import SEGMENTATION_METHODS
 from ..progress import log, progress_bar
-from ..training.choices import chosen_recipe, describe_choice
+from ..training.choices import CHOSEN_SETTINGS, chosen_recipe, describe_choice
 from ..training.devices import choose_device
 from ..training.history import History
 from ..training.holdout import hold_back, squares_after
 from ..training.host import usual_state
 from ..training.loop import Progress, stored_identity
 from ..training.prediction import DENSE_TILE, Scorer, class_blocks, class_map, dense_scorer, probability_map
-from ..training.recipes import SEGMENTATION, SegmentationRecipe, for_warm_start, segmentation_recipe
+from ..training.recipes import SegmentationRecipe, for_warm_start, segmentation_recipe
 from ..training.scores import confusion, mean_iou
-from ..upgrade import CHOICE_SETTINGS
+from ..training.settings import check_effect
+from ..upgrade import begun_with
 
-# %% ../../nbs/estimators/04_segmenter.ipynb #0bb92b27
-def _identity(data: TrainingSet, plan: Plan, seed: int) -> str:
-    assert isinstance(data.samples, MaskedImages)
-    settings = plan.recipe.changed(max_seconds=None)
-    later = [f"{name}={own}" for name, usual in CHOICE_SETTINGS.items() if (own := getattr(settings, name)) != usual]
-    return fingerprint([*data.samples.images, *data.samples.masks], [plan.method, repr(settings), str(seed), *later])
-
-
-def _as_begun(plan: Plan, data: TrainingSet, seed: int, checkpoint: Path) -> Plan:
-    fixed = plan._replace(recipe=plan.recipe.changed(choose=False))
-    return fixed if stored_identity(checkpoint) == _identity(data, fixed, seed) else plan
-
-
+# %% ../../nbs/estimators/04_segmenter.ipynb #5c193094
 def _continued(earlier: Sequence[dict[str, float]], later: Sequence[dict[str, float]], kept: int) -> History:
     history, seconds = History(earlier), earlier[-1].get("seconds", 0) if earlier else 0
     for entry in later:
@@ -136,7 +124,7 @@ class Segmenter(Estimator):
         ((8, 8), [0, 255])
     """
 
-    _kind, _methods, _blank = "masks", SEGMENTATION_METHODS, SEGMENTATION
+    task = "masks"
 
     def __init__(
         self,
@@ -173,17 +161,18 @@ class Segmenter(Estimator):
             checkpoint: A file in which to keep the progress. After a kill, the same call resumes from it. It is
                 deleted once training is complete.
         """
-        _, examples = self.plan(), find_pairs(images, masks)
-        is_warm, path = self.warm_start and hasattr(self, "network_"), checkpoint and Path(checkpoint).expanduser()
-        earlier, network = (self.history_, deepcopy(self.network_)) if is_warm else (History(), None)
+        self.plan()  # checks the arguments before anything is read
+        examples = find_pairs(images, masks)
+        is_warm = self.warm_start and hasattr(self, "network_")
+        earlier = self.history_ if is_warm else History()
+        network = deepcopy(self.network_) if is_warm else None
         data = self._read(examples, self._reading if is_warm else None)
-        plan, identity = self._announced(data), ""
+        plan = self._announced(data)
+        path = Path(checkpoint).expanduser() if checkpoint else None
+        identity = ""
         if path:
-            begun: Any = _as_begun(self.plan(), data, self.seed, path)
-            plan = plan._replace(recipe=plan.recipe.changed(choose=begun.recipe.choose))
-            identity = _identity(data, begun, self.seed)
-        how: Any = {"identity": identity, "is_warm": is_warm}
-        progress = self.train(data, plan, network, path or None, keeps_interrupted=True, **how)
+            plan, identity = self._checkpointed(plan, data, network, path)
+        progress = self.train(data, plan, network, path, keeps_interrupted=True, identity=identity, is_warm=is_warm)
         self.history_, self._trained_on = _continued(earlier, self.history_, progress.best_epoch), label_files(examples)
         if progress.interrupted:
             raise _interrupt(self, progress)
@@ -297,25 +286,42 @@ class Segmenter(Estimator):
             isinstance(self.max_seconds, Real) and 0 < self.max_seconds < math.inf
         ):
             raise ValueError(f"max_seconds must be a positive number or None, got {self.max_seconds!r}.")
-        epochs, choose = settings.get("epochs", self.epochs), self.augment == "auto" and "augment" not in settings
-        given = {"augment": bool(self.augment), "choose": choose, "max_seconds": self.max_seconds}
-        recipe = segmentation_recipe(method, epochs, samples).changed(**given | settings)
+        epochs = settings.get("epochs", self.epochs)
+        choose = self.augment == "auto" and "augment" not in settings
+        arguments = {"augment": bool(self.augment), "choose": choose, "max_seconds": self.max_seconds}
+        recipe = segmentation_recipe(method.name, epochs, samples).changed(**arguments | settings)
+        check_effect(settings, recipe)
         if self.warm_start and hasattr(self, "network_"):
-            if method != (trained := self._built["method"]):
-                raise ValueError(f"warm_start cannot turn {trained} into {method}. Set warm_start=False.")
+            trained = self.stored_plan(self._built)
+            if method.name != trained.method.name:
+                raise ValueError(
+                    f"warm_start cannot turn {trained.method.name} into {method.name}. Set warm_start=False."
+                )
             local = bool(self._reading.exposure)
-            recipe = replace(recipe, design=cast(Any, self._trained_plan(self._built).recipe.design))
+            recipe = replace(recipe, design=cast(Any, trained.recipe.design))
             if recipe.changed(**settings) != recipe or settings.get("local", local) != local:
                 raise ValueError("warm_start cannot change the network's design. Set warm_start=False.")
             recipe = recipe if epochs else for_warm_start(recipe)
-        return Plan(method, recipe)
+        fixed = tuple(name for name in CHOSEN_SETTINGS if name in settings and recipe.choose)
+        return Plan(method, recipe, fixed=fixed)
+
+    def _checkpointed(self, plan: Plan, data: TrainingSet, start: nn.Module | None, path: Path) -> tuple[Plan, str]:
+        """The plan and the identity of a fit with a checkpoint. One of an earlier release goes on as it was begun."""
+        assert isinstance(data.samples, MaskedImages)
+        arrays = [*data.samples.images, *data.samples.masks]
+        stored = stored_identity(path)
+        changes = begun_with(stored, arrays, plan.method.name, self.plan().recipe.settings(), self.seed)
+        if changes is not None:
+            return plan._replace(recipe=plan.recipe.changed(**changes)), stored
+        if start is not None:
+            arrays += [weight.numpy(force=True) for weight in start.parameters()]
+        untimed = plan._replace(recipe=plan.recipe.changed(max_seconds=None))  # a resumed fit may get more time
+        return plan, fit_identity(untimed, fingerprint(arrays), self.seed, self.signature(plan, data.reading))
 
     def _suited(self, plan: Plan, data: TrainingSet) -> tuple[Plan, TrainingSet]:
         assert isinstance(data.samples, MaskedImages) and isinstance(plan.recipe, SegmentationRecipe)
         earlier, classes = data.reading.held_back, len(data.reading.classes.values)
-        usual = segmentation_recipe(plan.method, None, len(data.samples)).settings()
-        given = {*(self.settings or ()), *(name for name, own in plan.recipe.settings().items() if own != usual[name])}
-        recipe, reading, samples = _with_view(plan.recipe, data, given, is_new=earlier == {})
+        recipe, reading, samples = _with_view(plan.recipe, data, plan.fixed, is_new=earlier == {})
         share, rng = recipe.held_share * bool(recipe.patience), np.random.default_rng(self.seed)
         squares = squares_after(earlier, data.samples, classes, share, rng)
         held = hold_back(samples, [squares[fingerprint([image])] for image in data.samples.images], classes)

@@ -21,7 +21,7 @@ from .descriptions import departures, groups, label, protocol, protocols, title
 from .published import PUBLISHED
 from .records import Record
 from .tables import accuracy_text, train_minutes
-from ..networks.registry import METHODS
+from ..networks.registry import find_method
 
 # %% ../../nbs/experiments/08_comparisons.ipynb #67a428a0
 class Difference(NamedTuple):
@@ -96,7 +96,8 @@ def gap_table(records: Sequence[Record], ours: str, theirs: str) -> pd.DataFrame
         shared = set(map(run, a)) & set(map(run, b))
         levels = [accuracy_text([record for record in side if run(record) in shared]) for side in (a, b)]
         rows.append((title(a[0]["dataset"]), protocol(a[0]), *levels, str(paired_difference(a, b))))
-    return pd.DataFrame(rows, columns=["Data", "Protocol", METHODS[ours].label, METHODS[theirs].label, "Difference"])
+    labels = [find_method(method, "pixels").label for method in (ours, theirs)]
+    return pd.DataFrame(rows, columns=["Data", "Protocol", *labels, "Difference"])
 
 # %% ../../nbs/experiments/08_comparisons.ipynb #b58cefee
 def split_table(records: Sequence[Record]) -> pd.DataFrame:

@@ -15,7 +15,7 @@ import pandas as pd
 from .descriptions import departures
 from .records import Record
 from .tables import train_minutes
-from ..networks.variants import TUNED_DESIGNS
+from ..networks.variants import TUNED_CONVNET
 
 # %% ../../nbs/experiments/16_design_search.ipynb #5c25709e
 Trial = tuple[str, dict[str, Any]]
@@ -28,7 +28,7 @@ def _both(morphological: dict[str, Any], convolutional: dict[str, Any] | None = 
 
 _SMALL, _POINTS = {"kernels": (5, 3, 3, 3, 3)}, {"points": 4}
 _PROFILE, _POOLED = _SMALL | {"head": "profile", "mixes": 64}, _SMALL | {"head": "pooled"}
-_SEPARABLE, _LARGER = {"separable": True}, TUNED_DESIGNS["convnet_plus"]
+_SEPARABLE, _LARGER = {"separable": True}, TUNED_CONVNET
 _LAYERS = _POINTS | _SEPARABLE | {"relu": True}
 TRIALS: dict[str, list[Trial | None]] = {
     "the paper's design": [("deepmorphnet", {}), ("convnet", {})],

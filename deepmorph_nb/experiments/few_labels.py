@@ -18,7 +18,7 @@ import torch
 from skimage.feature import multiscale_basic_features
 from sklearn.ensemble import RandomForestClassifier
 
-from ..checks import check_count
+from ..checks import check_count, digest
 from ..datasets.segmentation import Pairs, mask_split
 from ..datasets.splits import Split
 from .comparisons import interval
@@ -26,7 +26,7 @@ from .descriptions import label, title
 from .records import RECORD_FORMAT, Record, package_versions, read_record, write_record
 from .runs import Run, run_folder, speed_clock
 from .tables import train_minutes
-from ..networks.registry import SEGMENTATION_METHODS
+from ..networks.registry import methods_for
 from ..training.devices import describe_hardware
 from ..training.scores import segmentation_scores
 
@@ -88,7 +88,7 @@ def fit_forest(images: Sequence[np.ndarray], masks: Sequence[np.ndarray], seed: 
 
 def forest_record(split: Split, seed: int, out_dir: Path) -> Record:
     """The forest's record on `split`, made unless it exists."""
-    folder = run_folder(out_dir, split, f"{FOREST}-seed{seed}", [split.fingerprint, seed, FOREST_SETTINGS])
+    folder = run_folder(out_dir, split, f"{FOREST}-seed{seed}", digest([split.fingerprint, seed, FOREST_SETTINGS]))
     if not (path := folder / "result.json").exists():
         times, predict = [(clock := speed_clock("cpu"))()], fit_forest(*split.train, seed)
         times.append(clock())
@@ -144,7 +144,7 @@ def _row(record: Record) -> dict[str, Any]:
 
 def few_label_runs(records: Iterable[Record]) -> pd.DataFrame:
     """One row for each run on a few images. `Limit` is in seconds, and 0 for a fit with the defaults."""
-    order = [*SEGMENTATION_METHODS, FOREST]
+    order = ["multiscale_morphnet", *methods_for("masks"), FOREST]
     own = [record for record in records if "labelled" in record["details"]]
     own.sort(key=lambda run: (_augmentation(run), [*order, run["method"]].index(run["method"])))
     return pd.DataFrame(map(_row, own))

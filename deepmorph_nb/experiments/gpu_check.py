@@ -34,6 +34,9 @@ class Check(NamedTuple):
 
 def _checks(device: torch.device, shrink: int, timed: bool) -> Iterator[Check]:
     sizes = (224 // shrink, max(2, 16 // shrink)), (33, 10)
+    for name, operation in gpu_kernels.all_operations().items():
+        if operation.cuda:
+            yield Check(f"kernels: {name}", partial(gpu_kernels.check_operation, name, device))
     for name in gpu_kernels.CASES:
         yield Check(name, partial(gpu_kernels.check_case, name, device, scale=1 if device.type == "cpu" else 6))
     for size, batch in sizes:

@@ -20,7 +20,7 @@ from torch import Tensor
 from .measurements import median_times
 from ..inputs.samples import Images
 from ..losses import soft_skeleton
-from ..networks.registry import METHODS, build
+from ..networks.registry import build, find_method
 from ..operators.morphology import erosion
 from ..operators.reconstruction import reconstruction
 from ..training.classification import classifier_epoch, resident
@@ -32,8 +32,8 @@ from ..training.recipes import get_recipe
 def step_seconds(method: str, size: int, batch: int, device: torch.device) -> float:
     """The mean time of a whole training step of `method`, with the augmented recipe."""
     steps = 2 if device.type == "cpu" else 80
-    recipe = get_recipe("paper_augmented", "images").changed(batch_size=batch, learning_rate=0)
-    network = build(METHODS[method], 21, 3, size, recipe.design, seed=0).to(device)
+    recipe = get_recipe("paper_augmented", "images", method=method).changed(batch_size=batch, learning_rate=0)
+    network = build(find_method(method, "images"), 21, 3, size, recipe.design, seed=0).to(device)
     images = list(np.random.default_rng(0).standard_normal((batch, 3, size, size), np.float32)) * steps
     unscaled = np.zeros(3, np.float32), np.ones(3, np.float32)
     samples = resident(Images(images, np.arange(len(images)) % 21, *unscaled, size), device)

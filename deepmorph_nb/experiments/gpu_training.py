@@ -23,7 +23,8 @@ from ..estimators.pixels import PixelClassifier
 from ..estimators.segmenter import Segmenter
 from .gpu_kernels import deterministic
 from ..inputs.samples import Images, MaskedImages
-from ..networks.registry import METHODS, SEGMENTATION_METHODS, SYNTHETIC_METHODS, Method, build
+from ..networks.method import Method
+from ..networks.registry import build, find_method, methods_for
 from ..training.classification import fit_classifier
 from ..training.graphs import EAGER_STEPS, GraphedSteps, Step, call_eagerly, step_caller
 from ..training.loop import DEADLINE, TimeIsUp
@@ -51,18 +52,20 @@ def _segmenter_fit(name: str) -> Fit:
     recipe = segmentation_recipe(name, epochs=2).changed(steps=STEPS, side=32, footprint_share=0.5, norm_share=0.5)
     image = np.random.default_rng(0).standard_normal((1, 64, 64), np.float32)
     data = MaskedImages([image], [(image[0] > 1).astype(np.int16)], np.zeros(1, np.float32), np.ones(1, np.float32))
-    network = build(SEGMENTATION_METHODS[name], 2, 1, recipe.side, recipe.design, seed=0)
+    network = build(find_method(name, "masks"), 2, 1, recipe.side, recipe.design, seed=0)
     return network, partial(fit_segmenter, network, data, recipe, 0)
 
 
 FITS: dict[str, Callable[[], Fit]] = {}
-for _name, _method in METHODS.items():
-    if _name != "static_se":
+for _name, _method in methods_for("images").items():
+    if _method.fitter == "gradient":
         FITS[_name] = partial(_classifier_fit, _method, get_recipe("paper_augmented", "images", method=_name))
-for _name, _method in SYNTHETIC_METHODS.items():
+for _name, _method in methods_for("synthetic").items():
     FITS[f"{_name}, synthetic"] = partial(_classifier_fit, _method, get_recipe("paper", "synthetic"))
-FITS["deepmorphnet, modern"] = partial(_classifier_fit, METHODS["deepmorphnet"], get_recipe("modern", "pixels"))
-FITS |= {name: partial(_segmenter_fit, name) for name in SEGMENTATION_METHODS}
+FITS["deepmorphnet, modern"] = partial(
+    _classifier_fit, find_method("deepmorphnet", "pixels"), get_recipe("modern", "pixels")
+)
+FITS |= {name: partial(_segmenter_fit, name) for name in methods_for("masks")}
 
 # %% ../../nbs/experiments/18_gpu_training.ipynb #e5c948f2
 class _BothWays:

@@ -33,7 +33,8 @@ def project_path(given: str | Path | None, default: str) -> Path:
 
 # %% ../../nbs/experiments/03_parameters.ipynb #c2cc41a6
 _WORDS = {"true": True, "yes": True, "false": False, "no": False, "none": None, "null": None}
-_NAMES = r"\w*(dir|map|images|masks)|cube|labels|scene|dataset|variable|class_column"
+_PATHS = r"\w*(dir|map|images|masks)|cube|labels"
+_NAMES = ("scene", "dataset", "variable", "class_column")
 
 
 def _meant(value: Any) -> Any:
@@ -47,9 +48,22 @@ def _meant(value: Any) -> Any:
     return value
 
 
+def _path_behind(name: str, number: float) -> str:
+    spellings = [entry for entry in os.listdir() if entry[0].isdigit() and _meant(entry) == number]
+    if len(spellings) != 1:
+        raise ValueError(
+            f"papermill read {name} as the number {number}, so its spelling is lost. "
+            f"Start the path with ./ or pass it with -r {name} in place of -p."
+        )
+    return spellings[0]
+
+
 def _as_meant(name: str, value: Any, default: str) -> Any:
-    if re.fullmatch(_NAMES, name):
-        return str(value) if isinstance(value, int | float) else value
+    is_number = isinstance(value, int | float)
+    if re.fullmatch(_PATHS, name):
+        return _path_behind(name, value) if is_number else value
+    if name in _NAMES:
+        return str(value) if is_number else value
     if name == "unlabelled" and str(value).isalpha():  # a class may be called "none"
         return value
     if default in ("True", "False"):

@@ -6,15 +6,13 @@
 __all__ = ['GROWTH_STEPS', 'speed_clock', 'run_folder', 'Run', 'run_all', 'GrowthRun', 'footprint_history']
 
 # %% ../../nbs/experiments/02_runs.ipynb #e5d93792
-import hashlib
-import json
 import re
 import time
 import warnings
 from collections.abc import Callable, Iterable
 from contextlib import nullcontext, suppress
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -26,21 +24,20 @@ from safetensors.torch import load_file
 from sklearn.base import clone
 
 from ..datasets.splits import Split
-from ..estimators.base import Diverged, Estimator, Plan, load
-from ..estimators.images import AerialClassifier as AerialClassifier
+from ..estimators.estimator import Diverged, Estimator, Plan, fit_identity
 from ..estimators.images import ImageClassifier
-from ..estimators.images import ShapeClassifier as ShapeClassifier
+from ..estimators.loading import load
+from ..estimators.model_file import read_model
 from ..estimators.pixels import PixelClassifier
 from ..estimators.segmenter import Segmenter
 from .records import RECORD_FORMAT, Record, package_versions, read_record, write_record
 from ..inputs.samples import Reading
 from ..networks.architectures import count_parameters
-from ..networks.own import layout_signature, traced_signature
 from ..training import devices
 from ..training.loop import DEADLINE, Progress, TimeIsUp
-from ..training.recipes import Recipe, SegmentationRecipe
+from ..training.recipes import SegmentationRecipe
 from ..training.scores import accuracy_scores, confusion, segmentation_scores
-from ..upgrade import settings_to_hash
+from ..upgrade import former_run_digests, made_same_choices
 
 # %% ../../nbs/experiments/02_runs.ipynb #3fb26e3c
 def speed_clock(device: str) -> Callable[[], float]:
@@ -60,17 +57,16 @@ def _test_scores(model: Any, split: Split) -> Record:
     speed = round(sum(mask.size for mask in predicted) / (clock() - start))
     return segmentation_scores(zip(truth, predicted), len(split.classes)) | {"pixels_per_second": speed}
 
-# %% ../../nbs/experiments/02_runs.ipynb #d02ee91e
-def run_folder(out_dir: str | Path, split: Split, name: str, identity: list[Any]) -> Path:
-    """The folder of the run that `identity` describes."""
-    digest = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:10]
-    return Path(out_dir).expanduser() / re.sub(r"[^\w-]", "_", split.dataset) / f"{name}-{digest}"
+# %% ../../nbs/experiments/02_runs.ipynb #61dc7299
+def run_folder(out_dir: str | Path, split: Split, name: str, identity: str) -> Path:
+    """The folder of the run with that digest."""
+    return Path(out_dir).expanduser() / re.sub(r"[^\w-]", "_", split.dataset) / f"{name}-{identity[:10]}"
 
 
 def _taken_over(model: Any, reading: Reading) -> tuple[Any, Plan, Reading]:
     """The network and plan of `model`, and `reading` with what its training has decided."""
     decided = {name: getattr(model._reading, name) for name in ("exposure", "fills_gaps", "held_back")}
-    return model.network_, model._trained_plan(model._built), replace(reading, **decided)
+    return model.network_, model.stored_plan(model._built), replace(reading, **decided)
 
 
 def _sized(estimator: Estimator, split: Split) -> tuple[dict[str, Any], Split]:
@@ -84,37 +80,43 @@ def _sized(estimator: Estimator, split: Split) -> tuple[dict[str, Any], Split]:
 
 # %% ../../nbs/experiments/02_runs.ipynb #7f7acd45
 class Run:
-    """One unfitted estimator on one split. `changes` replace settings of its recipe, which is never shortened."""
+    """One unfitted estimator on one split. `settings` are added to its own. A large split does not cut its epochs."""
 
-    def __init__(self, estimator: Estimator, split: Split, **changes: Any) -> None:
-        sizes, self.split = _sized(estimator, split)
-        self.estimator = clone(estimator).set_params(**split.arguments | sizes)
-        plan = self.estimator.plan(split.samples["train"] if isinstance(estimator, Segmenter) else 1)
-        self.plan, self._sizes = plan._replace(recipe=plan.recipe.changed(**changes)), sizes
-        self.method, self.recipe, self.seed = self.plan.method, self.plan.recipe, int(estimator.seed)
+    def __init__(self, estimator: Estimator, split: Split, **settings: Any) -> None:
+        self._sizes, self.split = _sized(estimator, split)
+        self.estimator = clone(estimator).set_params(**split.arguments | self._sizes)
+        if settings:
+            self.estimator.set_params(settings={**(estimator.settings or {}), **settings})
+        self.plan = self._plan_of(self.estimator)
+        self.method = self.plan.method.name
+        self.recipe = self.plan.recipe
+        self.seed = int(estimator.seed)
         self.input_shape = [int(self.split.channels), int(self.plan.side), int(self.plan.side)]
-        fold, method = f"-fold{split.fold}" if split.fold else "", re.sub(r"\W", "_", self.method)
+        fold = f"-fold{split.fold}" if split.fold else ""
+        method = re.sub(r"\W", "_", self.method)
         self.name = f"{method}-{self.recipe.name}{fold}-seed{self.seed}"
 
     @cached_property
     def signature(self) -> str:
-        """Of the network, whatever its seed."""
+        """A digest of the network, which all seeds of an experiment share."""
         reading = self.split.reading
         if "components" in self.split.details:  # how many the labels need varies with the seed
             reading = replace(reading, scaling={"axes": np.eye(3)})
-        make = partial(clone(self.estimator).set_params(seed=0).new_network, self.plan, reading)
-        shape = [reading.channels, *self.input_shape[1:]]
-        return traced_signature(make, shape) if ":" in self.method else layout_signature(make())
+        return self.estimator.signature(self.plan, reading)
 
     def folder(self, out_dir: str | Path) -> Path:
         """Where this run keeps its files."""
-        split, defaults, settings = self.split, Recipe().settings(), self.recipe.settings()
-        changes = {name: value for name, value in settings.items() if value != defaults.get(name, ...)}
-        changes = settings_to_hash(settings) if isinstance(self.recipe, SegmentationRecipe) else changes
-        identity = [split.dataset, split.fingerprint, self.input_shape, self.method, self.seed, changes]
-        if ":" in self.method or self._holds_another(usual := run_folder(out_dir, split, self.name, identity)):
-            return run_folder(out_dir, split, self.name, [*identity, self.signature])
-        return usual
+        data = [self.split.dataset, self.split.fingerprint, self.input_shape]
+        identity = fit_identity(self.plan, data, self.seed, self.signature)
+        folder = run_folder(out_dir, self.split, self.name, identity)
+        if folder.exists() or not self.plan.method.is_ours:
+            return folder
+        facts = [*data, self.method, self.seed]
+        for digest in former_run_digests(facts, self.recipe.settings(), self.recipe.changes(), self.signature):
+            former = run_folder(out_dir, self.split, self.name, digest)
+            if former.is_dir() and self._was_run_in(former):
+                return former
+        return folder
 
     def new_network(self) -> torch.nn.Module:
         """The network as training starts."""
@@ -125,14 +127,15 @@ class Run:
     ) -> tuple[Any, Progress]:
         """A copy of the estimator that has trained `network`, or a new one, and how that went."""
         model, split = self._for_parts(device), self.split
-        data = model.prepare(*split.train, split.as_read, *[split.validation] * bool(split.validation))
+        validation = {"validation": split.validation} if split.validation else {}
+        data = model.prepare(*split.train, split.as_read, **validation)
         network = self.new_network() if network is None else network
         return model, model.train(data, self.plan, network, checkpoint, f"{split.dataset} {self.name}")
 
     def fitted(self, out_dir: str | Path, device: str = "auto") -> Any:
         """The finished run's estimator. It reads the data set's own files, and answers in their label values."""
         if (path := self.folder(out_dir) / "model.safetensors").exists():
-            return load(path, device, method=self.estimator.method if ":" in self.method else None)
+            return load(path, device, method=None if self.plan.method.is_declared else self.estimator.method)
         (network := self.new_network()).load_state_dict(load_file(path.with_name("weights.safetensors")))
         history = read_record(path.with_name("result.json"))["history"]
         reading = replace(self.split.reading, fills_gaps=False, held_back=None)
@@ -154,12 +157,23 @@ class Run:
         plain = dict.fromkeys(self.split.arguments.keys() & {"variable", "class_column"})
         return clone(self.estimator).set_params(**plain | self.split.options | self._sizes, device=str(device))
 
-    def _holds_another(self, folder: Path) -> bool:
-        if not (path := folder / "result.json").exists():
-            return False
-        if "network" in (record := read_record(path)):
-            return record["network"] != self.signature
-        return record["parameters"] != count_parameters(self.new_network())
+    def _plan_of(self, estimator: Estimator) -> Plan:
+        return estimator.plan(self.split.samples["train"] if isinstance(estimator, Segmenter) else 1)
+
+    def _was_run_in(self, former: Path) -> bool:
+        """Whether the folder of an earlier release holds this run."""
+        if not (former / "result.json").exists():
+            # Only a fixed setting that departs from the recipe shows in that folder's name.
+            usual = self._plan_of(clone(self.estimator).set_params(settings=None)).recipe.settings()
+            return all(getattr(self.recipe, name) != usual[name] for name in self.plan.fixed)
+        record = read_record(former / "result.json")
+        if "network" in record:
+            has_same_network = record["network"] == self.signature
+        else:
+            has_same_network = record["parameters"] == count_parameters(self.new_network())
+        model_file = former / "model.safetensors"
+        arguments = read_model(model_file)[0]["parameters"] if model_file.exists() else {}
+        return has_same_network and made_same_choices(record, arguments, self.plan.fixed)
 
 # %% ../../nbs/experiments/02_runs.ipynb #1fd279ff
 def _record(run: Run, model: Any, progress: Progress, device: torch.device) -> Record:

@@ -31,6 +31,15 @@ def mean_and_spread(values: Sequence[float]) -> str:
     return f"{np.mean(values):.2f}" + (f" ± {np.std(values, ddof=1):.2f}" if len(values) > 1 else "")
 
 
+def _untested_note(records: Iterable[Record]) -> str:
+    samples = [np.sum(record["confusion"], 1) for record in records if record.get("confusion")]
+    if all(counts.all() for counts in samples):
+        return ""
+    tested = sorted({np.count_nonzero(counts) for counts in samples})
+    span = str(tested[0]) if len(tested) == 1 else f"{tested[0]}–{tested[-1]}"
+    return f" ({span} of {len(samples[0])} classes tested)"
+
+
 def accuracy_text(records: Sequence[Record], measure: str = "average_accuracy") -> str:
     """For example "91.20 ± 0.35", "diverged" or "not run"."""
     values = accuracies(records, measure)
@@ -38,6 +47,8 @@ def accuracy_text(records: Sequence[Record], measure: str = "average_accuracy") 
         return "diverged" if records else "not run"
     diverged, lost = sum(record["status"] == "diverged" for record in records), len(records) - len(values)
     notes = f" ({lost} diverged)" * (lost > 0) + f" ({diverged - lost} diverged late)" * (diverged > lost)
+    if measure == "average_accuracy":
+        notes += _untested_note(records)
     return mean_and_spread(values) + notes
 
 

@@ -7,6 +7,7 @@ __all__ = ['IDENTITY_LEAD', 'MOST_WEIGHTS', 'filter_places', 'MorphLayer', 'foot
 
 # %% ../../nbs/layers/01_morph_layer.ipynb #aabf8aa9
 import math
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -15,12 +16,14 @@ import torch
 from torch import Tensor, nn
 
 from ..checks import check_choice, check_count
-from ..operators.dispatch import LAYOUTS, as_in_forward, check_batch, morph_units
+from ..operators.backends import as_in_forward
+from ..operators.erosion import LAYOUTS, check_batch
 from ..operators.flips import SCORE_LEAD, flip_units, initial_scores, limit_scores, threshold_scores
 from ..operators.framework import max_binarize
 from ..operators.geometry import PADDING_MODES, Axis, Size, axes_of, centred, with_geometry
 from ..operators.heights import height_units
 from ..operators.inputs import as_footprint, to_array
+from ..operators.layer import morph_units
 from ..operators.registration import as_leaf, laid_out_like
 from ..units import KINDS, UNITS, Skip, unit_kinds
 from ..upgrade import upgrade_layer
@@ -174,10 +177,13 @@ class MorphLayer(nn.Module):
     second_weight: nn.Parameter | None
     pointwise: nn.Parameter
     bias: nn.Parameter | None
+    unit_codes: Tensor
     dims, gradient = 2, "algorithm1"
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(upgrade_layer(state))
+        if "unit_codes" not in self._buffers:
+            self.register_buffer("unit_codes", self._unit_codes().to(self.weight.device))
 
     def __init__(
         self,
@@ -226,6 +232,7 @@ class MorphLayer(nn.Module):
         for name in ("weight", "second_weight", "pointwise", "bias"):
             wanted = name in drawn and (bias or name != "bias")
             self.register_parameter(name, nn.Parameter(drawn[name].to(device, dtype)) if wanted else None)
+        self.register_buffer("unit_codes", self._unit_codes().to(self.weight.device))
 
     def forward(self, x: Tensor) -> Tensor:
         if isinstance(x, torch.fx.Proxy):
@@ -233,9 +240,14 @@ class MorphLayer(nn.Module):
         if isinstance(x, Tensor) and x.ndim == self.dims + 1:
             return self.forward(x[None])[0]
         _check_input(x, self.in_channels, self.dims)
-        units: Any = height_units if not self.flat else flip_units if self.gradient == "flip" else morph_units
-        for scores in footprint_parameters(self) if units is flip_units and self.training else ():
-            limit_scores(scores)
+        units: Any = morph_units
+        if not self.flat:
+            units = height_units
+        elif self.gradient == "flip":
+            units = flip_units
+            if self.training:
+                for scores in footprint_parameters(self):
+                    limit_scores(scores)
         axes = self._axes()
         weights = *self._filters(axes), _transposed(self.pointwise, self.groups)
         with as_in_forward(self):
@@ -275,12 +287,30 @@ class MorphLayer(nn.Module):
         for name, values in self._initial_weights(self.points or self.weight.shape[1]).items():
             if (parameter := getattr(self, name)) is not None:
                 parameter.detach().copy_(values)
+        self.unit_codes.copy_(self._unit_codes())
 
     def extra_repr(self) -> str:
         usual = {"padding": "same", "dilation": 1, "groups": 1, "padding_mode": "zeros"}
         usual |= {"gradient": type(self).gradient, "flat": True}
         shown = ["kernel_size", "stride", *(name for name in usual if getattr(self, name) != usual[name])]
         return f"{self.in_channels}, {self.out_channels}, " + ", ".join(f"{n}={getattr(self, n)!r}" for n in shown)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        own = self._unit_codes()
+        stored = state.setdefault(prefix + "unit_codes", own.to(self.weight.device))  # weights without codes pass
+        if not stored.is_meta and stored.round().tolist() != own.tolist():
+            errors = arguments[-1]
+            errors.append(
+                f"{prefix}weight belongs to other kinds of unit, or to another value of flat. This layer has "
+                f"{dict(Counter(self.kinds))} and flat={self.flat}. Build it as the saved one was built."
+            )
+            return
+        super()._load_from_state_dict(state, prefix, *arguments)
+
+    def _unit_codes(self) -> Tensor:
+        """Whether the layer is flat, and then each unit's row in `UNITS`."""
+        rows = [list(UNITS).index(kind) for kind in self.kinds]
+        return torch.tensor([int(self.flat), *rows], dtype=torch.int16, device="cpu")
 
     def _axes(self) -> tuple[Axis, ...]:
         return axes_of(self.kernel_size, self.stride, self.padding, self.dilation, self.dims)

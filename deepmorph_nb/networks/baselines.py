@@ -11,10 +11,13 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from ..kernels.cpu.nonflat import nonflat_dilation
 from ..layers.morph_layer import MorphLayer
 from deepmorph_nb.networks.architectures import (
+    CONVOLUTIONS,
     DEFAULT_DESIGN,
+    LAYOUT,
+    MORPHOLOGY,
+    SKELETON,
     ConvNet,
     DeepMorphNet,
     Design,
@@ -23,7 +26,8 @@ from deepmorph_nb.networks.architectures import (
     with_arguments,
 )
 from .convolution import same_convolution
-from ..operators.dispatch import backend_for
+from .method import declare
+from ..operators.nonflat import nonflat_dilation
 
 # %% ../../nbs/paper/08_baselines.ipynb #781387a2
 def classic_footprints(size: int) -> dict[str, Tensor]:
@@ -40,6 +44,7 @@ def classic_footprints(size: int) -> dict[str, Tensor]:
     }
 
 
+@declare("static_se", "Static SEs", heeds=LAYOUT, fitter="svm")
 class StaticSE(FiveLayerNet):
     """Fixed footprints, then a linear SVM."""
 
@@ -70,6 +75,7 @@ class MorphologicalProfile(nn.Module):
         return torch.cat([x, self.filters(x.mean(1, keepdim=True))], 1)
 
 
+@declare("premorph_convnet", "PreMorph-ConvNet", heeds=SKELETON + CONVOLUTIONS)
 @with_arguments
 class PreMorphConvNet(ConvNet):
     """A ConvNet on the bands and their morphological profile."""
@@ -101,6 +107,7 @@ class DepthwisePair(nn.Module):
         return F.conv2d(x, second, stride=self.stride, padding=self.kernel // 2, groups=len(first))
 
 
+@declare("depth_convnet", "Depth-ConvNet", heeds=SKELETON)
 @with_arguments
 class DepthConvNet(FiveLayerNet):
     """DeepMorphNet's filters, used linearly."""
@@ -119,10 +126,11 @@ class MorphoNLayer(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         dilating, eroding = self.weight.tensor_split(2)
-        dilated = nonflat_dilation(x, dilating, self.stride, backend_for(x))
-        return torch.cat([dilated, -nonflat_dilation(-x, eroding, self.stride, backend_for(x))], 1)
+        dilated = nonflat_dilation(x, dilating, self.stride)
+        return torch.cat([dilated, -nonflat_dilation(-x, eroding, self.stride)], 1)
 
 
+@declare("morphon", "MorphoN", heeds=[*SKELETON, "published_sizes"])
 @with_arguments
 class MorphoN(FiveLayerNet):
     """Five MorphoN layers."""
@@ -142,9 +150,10 @@ class NonFlatPooling(nn.Module):
         self.weight = nn.Parameter(torch.zeros(channels, 1, size, size))
 
     def forward(self, x: Tensor) -> Tensor:
-        return nonflat_dilation(x, self.weight, self.stride, backend_for(x))
+        return nonflat_dilation(x, self.weight, self.stride)
 
 
+@declare("dmnn", "DMNN-style", heeds=[*SKELETON, "published_sizes"])
 @with_arguments
 class DMNN(FiveLayerNet):
     """Convolutions with learnable morphological pooling."""
@@ -180,6 +189,7 @@ class SelectiveKernel(nn.Module):
         return x + far + share * (near - far)
 
 # %% ../../nbs/paper/08_baselines.ipynb #85148852
+@declare("convnet_sk", "ConvNet-SK", heeds=SKELETON + CONVOLUTIONS)
 @with_arguments
 class ConvNetSK(ConvNet):
     """The ConvNet with selective kernels."""
@@ -188,6 +198,7 @@ class ConvNetSK(ConvNet):
         return nn.Sequential(super().layer(channels, width, kernel, stride), SelectiveKernel(width))
 
 
+@declare("deepmorphnet_sk", "DeepMorphNet-SK", heeds=SKELETON + MORPHOLOGY)
 @with_arguments
 class DeepMorphNetSK(DeepMorphNet):
     """DeepMorphNet with selective kernels."""

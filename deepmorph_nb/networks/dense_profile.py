@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from ..kernels.portable.flips import Reach
 from .architectures import DEFAULT_DESIGN, Design
 from .dense import PlaneErosion, mean_of_nine
+from .method import FOOTPRINT_TRAINING, declare
 
 # %% ../../nbs/beyond/06_dense_profile.ipynb #ebd4df3b
 def trim(x: Tensor, margin: int) -> Tensor:
@@ -71,6 +72,13 @@ def box_mean(x: Tensor, taps: int, spacing: int) -> Tensor:
     return x
 
 # %% ../../nbs/beyond/06_dense_profile.ipynb #b9fe6602
+@declare(
+    "dense_profile",
+    "Dense profile network",
+    tasks=["pixels"],
+    heeds=["relu", "norm_share", *FOOTPRINT_TRAINING],
+    defaults_for={"modern": {"epochs": 20, "jitter": 0.1, "splices": 0.5, "relu": True}},
+)
 class DenseProfileNet(nn.Module):
     """Maps windows (N, in_channels, image_size, image_size) to class scores, or a scene to those of all its pixels."""
 

@@ -16,6 +16,7 @@ from ..kernels.cpu.lanes import kernel
 from ..kernels.cpu.threads import in_threads
 from .architectures import DEFAULT_DESIGN, Design
 from .dense_profile import trim
+from .method import declare
 from ..operators.morphology import dilation, erosion
 
 # %% ../../nbs/beyond/07_forest.ipynb #4f652d5c
@@ -95,6 +96,7 @@ class _Trees(nn.Module):
         return torch.from_numpy(out).log().to(pixels.device)
 
 # %% ../../nbs/beyond/07_forest.ipynb #57d6944a
+@declare("profile_forest", "Profile and forest", tasks=["pixels"], fitter="forest")
 class ProfileForest(nn.Module):
     """Maps windows to the logarithms of a forest's votes, or a scene to those of all its pixels."""
 

@@ -17,33 +17,62 @@ from ..layers.morph_layer import MorphLayer
 from .architectures import FiveLayerNet
 from .dense import PlaneErosion
 from .dense_profile import DenseProfileNet
+from ..operators.inputs import to_array
 
 # %% ../../nbs/networks/04_inside.ipynb #0ddfa91a
 class Units(NamedTuple):
     """One morphological layer: each unit's kind, and its footprint."""
 
     kinds: list[str]
-    masks: np.ndarray
+    masks: np.ndarray | list[np.ndarray]
+
+
+def _layers_with_footprints(module: nn.Module) -> list[Any]:
+    if callable(getattr(module, "footprints", None)):
+        return [module]
+    layers = [layer for child in module.children() for layer in _layers_with_footprints(child)]
+    return list(dict.fromkeys(layers))
+
+
+def _spread(taps: np.ndarray, spacing: Any) -> np.ndarray:
+    steps = np.broadcast_to(spacing, taps.ndim - 1)
+    sides = steps * (np.array(taps.shape[1:]) - 1) + 1
+    masks = np.zeros((len(taps), *sides), bool)
+    masks[:, *(slice(None, None, step) for step in steps)] = taps
+    return masks
+
+
+def _users_units(layer: Any) -> Units:
+    given = layer.footprints()
+    if np.ndim(given[0]) == 1:  # one mask, and not a list of them
+        given = [given]
+    masks = [to_array(mask) != 0 for mask in given]
+    return Units(list(getattr(layer, "kinds", [""] * len(masks))), masks)
 
 
 def layer_units(network: nn.Module) -> list[Units]:
     """The units of each morphological layer, in order."""
-    blocks = (block for block in network.modules() if isinstance(getattr(block, "erosion", None), PlaneErosion))
-    spacings = {block.get_submodule("erosion.layer"): getattr(block, "dilation", 1) for block in blocks}
-    found = []
-    for layer in (part for part in network.modules() if isinstance(part, MorphLayer)):
-        taps, steps = layer.footprints(), np.broadcast_to(spacings.get(layer, layer.dilation), layer.dims)
-        masks = np.zeros((len(taps), *(steps * (np.array(taps.shape[1:]) - 1) + 1)), bool)
-        masks[:, *(slice(None, None, step) for step in steps)] = taps
-        found.append(Units(layer.kinds, masks))
-    return found
+    spacings = {}  # our segmenters' blocks spread their erosion's taps themselves
+    for block in network.modules():
+        if isinstance(getattr(block, "erosion", None), PlaneErosion):
+            spacings[block.get_submodule("erosion.layer")] = getattr(block, "dilation", 1)
+    units = []
+    for layer in _layers_with_footprints(network):
+        if isinstance(layer, MorphLayer):
+            units.append(Units(layer.kinds, _spread(layer.footprints(), spacings.get(layer, layer.dilation))))
+        else:
+            units.append(_users_units(layer))
+    return units
 
 # %% ../../nbs/networks/04_inside.ipynb #c483b501
 def feature_maps(network: Any, x: Tensor) -> list[np.ndarray]:
     """The output (units, h, w) of each layer, for the input x (C, H, W)."""
     layers = getattr(network, "features", None)
     if not isinstance(layers, nn.Sequential | nn.ModuleList):
-        layers = [part for part in network.modules() if isinstance(part, MorphLayer | PlaneErosion | nn.Conv2d)]
+        morphological = _layers_with_footprints(network)
+        layers = [
+            part for part in network.modules() if part in morphological or isinstance(part, PlaneErosion | nn.Conv2d)
+        ]
     maps: list[Tensor] = []
     with torch.no_grad(), ExitStack() as hooks:
         for layer in layers:

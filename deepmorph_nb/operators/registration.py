@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['operator', 'in_transform', 'values_are_known', 'laid_out_like', 'may_read', 'is_ordinary_backward', 'in_forward_mode',
-           'is_functionalizing', 'differentiable', 'as_leaf']
+           'is_functionalizing', 'differentiable', 'gradient_shapes', 'second_derivative', 'as_leaf']
 
 # %% ../../nbs/operators/06_registration.ipynb #f16e2f71
 import sys
@@ -123,6 +123,25 @@ def differentiable(registered: Any, gradients: Callable[..., Any]) -> Callable[.
         return Transformable.apply(*arguments) if in_transform() else registered(*arguments)
 
     return call
+
+# %% ../../nbs/operators/06_registration.ipynb #2e77d352
+def gradient_shapes(grad: Tensor, *inputs: Any) -> tuple[Tensor, ...]:
+    """What a backward operator returns: one gradient for each tensor among its inputs."""
+    return tuple(value.new_empty(value.shape) for value in inputs if isinstance(value, Tensor))
+
+
+def second_derivative(literal: Callable[..., Tensor]) -> Callable[..., Any]:
+    """The gradient of a backward operator. `literal` takes that operator's arguments after the first."""
+
+    def gradients(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
+        def backward(grad: Tensor, *inputs: Tensor) -> Any:
+            return torch.func.vjp(lambda *inputs: literal(*inputs, *ctx.settings), *inputs)[1](grad)
+
+        for_tensors = torch.func.vjp(backward, *ctx.saved_tensors)[1](grads)
+        for_settings = [None] * len(ctx.settings)
+        return *for_tensors, *for_settings
+
+    return gradients
 
 # %% ../../nbs/operators/06_registration.ipynb #7cbe8f32
 def as_leaf(layer: torch.nn.Module, x: Any) -> Any:

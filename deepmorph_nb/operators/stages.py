@@ -14,7 +14,8 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from ..kernels.constants import device_cache
-from .dispatch import prepare, with_present_choice
+from .backends import with_present_choice
+from .erosion import prepare
 from .registration import in_forward_mode, values_are_known
 from ..units import UNITS, Skip, in_order, strided, unit_kinds, unit_terms
 

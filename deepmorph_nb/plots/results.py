@@ -14,7 +14,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import seaborn
 from matplotlib import pyplot as plt
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
@@ -125,20 +124,12 @@ def draw_confusion(records: Sequence[Record]) -> Figure | None:
     for axes, group, heading in zip(grid, rows, titles):
         counts = np.sum([record["confusion"] for record in group], 0)
         shares = 100 * counts / np.maximum(1, counts.sum(1, keepdims=True))
-        seaborn.heatmap(
-            shares,
-            ax=axes,
-            vmin=0,
-            vmax=100,
-            cmap="Blues",
-            cbar=False,
-            square=True,
-            annot=True,
-            fmt=".0f",
-            annot_kws={"fontsize": 8},
-            xticklabels=names,
-            yticklabels=names,
-        )
+        axes.imshow(shares, vmin=0, vmax=100, cmap="Blues")
+        for (row, column), share in np.ndenumerate(shares):
+            colour = "white" if share > 50 else "black"
+            axes.text(column, row, f"{share:.0f}", ha="center", va="center", color=colour, fontsize=8)
+        axes.set_xticks(range(len(names)), names, rotation=90)
+        axes.set_yticks(range(len(names)), names)
         axes.set(title=heading, xlabel="predicted", ylabel="true")
     figure.suptitle(plain(f"{title(rows[0][0]['dataset'])}: {shared}".removesuffix(": ")))
     return figure

@@ -23,10 +23,8 @@ from sklearn.svm import LinearSVC
 from torch import Tensor, nn
 
 from ..inputs.samples import Resident, Samples, Windows
-from ..networks.baselines import StaticSE
-from ..networks.forest import ProfileForest, forest_leaf, profile
+from ..networks.forest import forest_leaf, profile
 from ..networks.registry import may_draw, seeded
-from ..networks.variants import PretrainedResNet
 from . import devices
 from .augmentation import CROPS_UNTIL, augment, splice
 from .devices import sent
@@ -37,10 +35,9 @@ from .recipes import Recipe
 from .scores import average_accuracy
 
 # %% ../../nbs/training/05_classification.ipynb #4b433a1d
-def fit_svm(
-    model: StaticSE | PretrainedResNet, samples: Samples, validation: Samples | None, device: torch.device
-) -> Progress:
-    """Fits a linear SVM to the fixed features, and copies it into the last layer of `model`."""
+def fit_svm(model: Any, samples: Samples, validation: Samples | None, device: torch.device) -> Progress:
+    """Fits a linear SVM to `model.features`, and copies it into the last layer of `model.head`."""
+    model.to(device)
     start, cpu_start = time.perf_counter(), time.process_time()
 
     def features(part: Samples) -> np.ndarray:
@@ -64,7 +61,7 @@ def fit_svm(
 TREES = 200
 
 
-def fit_forest(model: ProfileForest, samples: Windows, seed: int) -> Progress:
+def fit_forest(model: Any, samples: Windows, seed: int) -> Progress:
     """Fits a random forest to the samples' profiles, and copies its trees into `model`."""
     start, cpu_start = time.perf_counter(), time.process_time()
     pixels = by_regions(lambda region: profile(region, model.margin).movedim(0, -1), samples, torch.device("cpu"))
@@ -210,10 +207,6 @@ def fit_classifier(
 ) -> Progress:
     """Trains `model` in place, resuming from `checkpoint` if that file exists."""
     model.to(device)
-    if isinstance(model, StaticSE | PretrainedResNet):
-        return fit_svm(model, samples, validation, device)
-    if isinstance(model, ProfileForest) and isinstance(samples, Windows):
-        return fit_forest(model, samples, seed)
     steps = len(_batches(len(samples), recipe.batch_size, np.random.default_rng(0)))
     samples, validation = resident(samples, device), resident(validation, device)
 

@@ -25,6 +25,14 @@ CUBE, LABELS = made_up_scene(side=12)
 PICTURE = np.uint8(20 * LABELS)
 
 
+@pytest.fixture(autouse=True)
+def interruptible():
+    """A shell starts its background jobs with interrupts ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 @pytest.fixture
 def forest():
     return dm.PixelClassifier("profile_forest", window=3).fit(CUBE, LABELS)

@@ -11,7 +11,7 @@ from sklearn.exceptions import NotFittedError
 
 import deepmorph_nb as dm
 from deepmorph_nb.experiments.measurements import in_fresh_process
-from deepmorph_nb.networks.registry import PIXEL_METHODS
+from deepmorph_nb.networks.registry import methods_for
 
 
 @pytest.fixture(scope="module")
@@ -48,7 +48,7 @@ model.predict(cube[:64, :64])
     assert in_fresh_process(setup, "model.predict(cube, tile=256)")[1] < 8 * 2000 * 4000 + 120e6  # the map, and a tile
 
 
-@pytest.mark.parametrize("method", PIXEL_METHODS)
+@pytest.mark.parametrize("method", methods_for("pixels"))
 def test_every_method_predicts_the_same_after_loading(method, tmp_path):
     cube, labels = made_up_scene(side=6)
     model = dm.PixelClassifier(method, epochs=1, window=5).fit(cube, labels, class_names={1: "=water"})

@@ -12,7 +12,7 @@ from sklearn.exceptions import NotFittedError
 import deepmorph_nb as dm
 from deepmorph_nb.datasets.segmentation import Pairs, mask_split
 from deepmorph_nb.experiments.runs import Run
-from deepmorph_nb.networks.registry import SEGMENTATION_METHODS
+from deepmorph_nb.networks.registry import methods_for
 from deepmorph_nb.training.recipes import SEGMENTATION
 
 PLACE = {"crs": "EPSG:32633", "transform": rasterio.Affine(10, 0, 5e5, 0, -10, 5e6)}
@@ -83,7 +83,7 @@ def test_every_form_of_the_same_masks_trains_the_same_model(short, tmp_path):
         assert model.score(tmp_path / "images", tmp_path / name) == expected.score(images, masks)
 
 
-@pytest.mark.parametrize("method", SEGMENTATION_METHODS)
+@pytest.mark.parametrize("method", methods_for("masks"))
 def test_tiles_files_and_loading_agree(short, method, tmp_path):
     images, masks = spots(bands=5)
     model = dm.Segmenter(method).fit(images, [255 * mask for mask in masks])

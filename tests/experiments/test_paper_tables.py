@@ -8,10 +8,11 @@ import pytest
 import tifffile
 from conftest import ROOT, run_python
 
+import deepmorph_nb as dm
 from deepmorph_nb.datasets.aerial import fold_split, load_aerial
 from deepmorph_nb.experiments import paper_tables
 from deepmorph_nb.experiments.records import read_records
-from deepmorph_nb.experiments.runs import AerialClassifier, Run
+from deepmorph_nb.experiments.runs import Run
 
 HIDDEN = ["rasterio", "affine", "shapely", "geopandas", "pooch", "tenacity", "requests", "papermill", "bs4", "IPython"]
 TINY = "--datasets ucmerced --methods convnet,deepmorphnet --folds 1 --image-size 12 --epochs 3 --device cpu"
@@ -33,7 +34,7 @@ def test_two_workers_leave_the_notebooks_own_runs(tmp_path):
     printed = run_python("-m", paper_tables.__name__, *TINY.split(), "--jobs", 2, cwd=tmp_path, PYTHONPATH=path)
     split = fold_split(*load_aerial("ucmerced", "data", 12), 1)
     runs = [
-        Run(AerialClassifier(name, recipe="paper_augmented", epochs=3), split) for name in ("convnet", "deepmorphnet")
+        Run(dm.ImageClassifier(name, recipe="paper_augmented", epochs=3), split) for name in ("convnet", "deepmorphnet")
     ]
     assert "2 of 2 runs are finished" in printed
     assert {record["folder"] for record in read_records("runs/paper")} == {run.folder("runs/paper") for run in runs}
@@ -58,3 +59,16 @@ def test_a_run_that_is_out_of_time_resumes_to_the_same_result(monkeypatch, capsy
 def test_what_is_missing_stops_it_at_once(more, message):
     with pytest.raises(SystemExit, match=f"Nothing was started(.|\n)*{message}"):
         paper_tables.main([*TINY.split(), *more.split()])
+
+
+def test_the_tuned_networks_run_at_their_own_budget_unless_methods_are_named(monkeypatch):
+    planned = []
+    monkeypatch.setattr(paper_tables, "run_all", lambda runs, *_: planned.extend(runs))
+    paper_tables.main("--datasets ucmerced --folds 1 --image-size 12 --device cpu".split())
+    epochs = {run.method: run.recipe.epochs for run in planned}
+    assert (len(epochs), epochs["deepmorphnet"], epochs["deepmorphnet_plus"], epochs["convnet_plus"]) == (
+        11,
+        2000,
+        125,
+        125,
+    )

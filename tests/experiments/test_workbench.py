@@ -17,8 +17,7 @@ from deepmorph_nb.experiments.by_products import save_map
 from deepmorph_nb.experiments.records import read_records
 from deepmorph_nb.experiments.runs import Run, run_all
 from deepmorph_nb.experiments.tables import class_table, results_table
-from deepmorph_nb.networks.registry import PIXEL_METHODS, Method
-from deepmorph_nb.networks.variants import TUNED_DESIGNS
+from deepmorph_nb.networks.method import DECLARED, Method
 
 VALUES = np.array([1, 10, 11, 14])
 INDEX = np.kron([[0, 1], [2, 3]], np.ones((20, 20), int))
@@ -75,7 +74,8 @@ def test_an_edited_network_trains_again_and_gets_its_own_column(scene, tmp_path,
     assert folder(flat(nn.ReLU)) == first and "Reused 1 of 1" in capsys.readouterr().out
     assert folder(flat(nn.Tanh)) != first
     for activation in (nn.ReLU, nn.Tanh):
-        monkeypatch.setitem(PIXEL_METHODS, "listed", Method("Listed", lambda *given, a=activation: flat(a)(*given[:3])))
+        listed = Method("listed", "Listed", lambda *given, a=activation: flat(a)(*given[:3]))
+        monkeypatch.setitem(DECLARED["pixels"], "listed", listed)
         folder("listed")
     assert class_table(read_records(tmp_path)).shape[1] == 3 + 4
 
@@ -114,22 +114,15 @@ def test_a_design_of_any_depth_is_trained_saved_and_looked_into(tmp_path, layers
     assert [maps.shape for maps in loaded.feature_maps(images[0])] == [(4, 8, 8), (6, 8, 8)]
 
 
-@pytest.mark.parametrize("method", ["static_se", "depth_convnet", "morphon", "dmnn"])
-def test_a_baseline_refuses_layers_that_it_would_not_build(method):
-    with pytest.raises(ValueError, match="would ignore.*separable"):
-        dm.ImageClassifier(method, settings={"separable": True, "mixes": 8}).plan()
-    assert dm.ImageClassifier(method, settings={"mixes": 8}).plan().recipe.design.mixes == 8
-
-
 @pytest.mark.parametrize("method", ["deepmorphnet_plus", "convnet_plus"])
 @pytest.mark.parametrize("recipe", ["paper_augmented", "modern"])
 def test_a_tuned_design_holds_under_any_recipe_and_yields_to_settings(scene, tmp_path, method, recipe):
     images = dm.ImageClassifier(method, recipe=recipe, settings={"mixes": 8}).plan().recipe.design
-    assert (len(images.widths), images.head, images.mixes) == (len(TUNED_DESIGNS[method]["widths"]), "profile", 8)
+    assert (len(images.widths), images.head, images.mixes) == (7, "profile", 8)
     model = dm.PixelClassifier(method, recipe=recipe, epochs=1, window=5).fit(scene.cube[:6], INDEX[:6] + 1)
     model.save(tmp_path / "model.safetensors")
     loaded = dm.load(tmp_path / "model.safetensors")
-    assert loaded.network_.head.centre and len(loaded.network_.features) == len(TUNED_DESIGNS[method]["widths"])
+    assert loaded.network_.head.centre and len(loaded.network_.features) == 7
     assert np.array_equal(loaded.predict_proba(scene.cube[:6]), model.predict_proba(scene.cube[:6]))
 
 

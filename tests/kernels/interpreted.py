@@ -8,7 +8,7 @@ import torch
 from scipy import ndimage
 
 import deepmorph_nb as dm
-from deepmorph_nb.experiments.gpu_kernels import CASES, check_case, deterministic
+from deepmorph_nb.experiments.gpu_kernels import CASES, all_operations, check_case, check_operation, deterministic
 from deepmorph_nb.kernels import guard
 from deepmorph_nb.kernels.cuda import sheets, sweeps
 
@@ -34,6 +34,11 @@ def both(call, reference="portable"):
     with dm.backend(reference):
         expected = call()
     torch.testing.assert_close(on_triton(call), expected, equal_nan=True)
+
+
+@pytest.mark.parametrize("name", [name for name, operation in all_operations().items() if operation.cuda])
+def test_an_operation_passes_its_cases(name):
+    assert check_operation(name, CPU).startswith("passes '")
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -96,7 +101,7 @@ def test_a_layer_past_the_limits_takes_the_portable_route(monkeypatch):
     monkeypatch.setenv("DEEPMORPH_STRICT", "0")
     with dm.backend("triton"), guard.backends_used() as used:
         out = layer(x)
-    assert used == {"portable"} and guard.LAYER.trusted and torch.equal(out, layer(x))
+    assert used == {"portable"} and all_operations()["layer"].guard.trusted and torch.equal(out, layer(x))
 
 
 FOOTPRINTS = {

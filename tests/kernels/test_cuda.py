@@ -8,13 +8,12 @@ from contextlib import contextmanager
 from types import SimpleNamespace
 from unittest.mock import patch
 
-import numpy as np
 import pytest
 import torch
 from conftest import ROOT, VISIBLE_GPUS
 
-from deepmorph_nb.experiments.gpu_kernels import deterministic
-from deepmorph_nb.kernels.portable.flips import Reach
+from deepmorph_nb.experiments.gpu_kernels import all_operations, deterministic
+from deepmorph_nb.operators import operations
 
 triton = pytest.importorskip("triton")
 pytestmark = pytest.mark.slow
@@ -61,38 +60,26 @@ def compiling_for(architecture):
         yield binaries
 
 
-def launch_all(size, stride, images, side):
-    from deepmorph_nb.kernels.cuda import doubling, fixed, layer, skeleton, sweeps, windows
-
-    x = torch.zeros(images, 2, side, side)
-    weight = torch.eye(size**2).view(1, -1, size, size).repeat(10, 1, 1, 1)
-    arguments = x, weight, weight, torch.zeros(10, 2), [1] * 10, stride
-    out, *kept = layer.layer_keeping(*arguments)
-    layer.layer_backward(out, *arguments, kept=kept)
-    with deterministic():
-        layer.layer_backward(out, *arguments, kept=kept)
-
-    flips = x, weight[:1, 0], Reach(size // 2)
-    windows.erode_backward(x, *flips)
-    windows.dilation_winners(x.flatten(1), weight[0, :, 0], *torch.zeros(2, 9, dtype=torch.long), True)
-
-    types = {torch.float32: np.inf, torch.bfloat16: np.inf} if size == 3 else {torch.uint8: 255, torch.int64: 2**63 - 1}
-    for dtype, highest in types.items():
-        fixed.extremum_with_origins(x.to(dtype), np.ones((1, 11), bool), True, highest)
-        fixed.extremum_with_origins(x.to(dtype), np.eye(3, dtype=bool), True, highest)
-        doubling.by_doubling(x.to(dtype), np.eye(3, dtype=bool), True, highest)
-    skeleton.run_backward(*skeleton.run_rounds(x, 0, keeps=True))
-    sweeps.sweep(x, x, -1)
+def launch_all(images, side):
+    """Runs each operation's checks on a whole image of that size. Nothing is computed, so nothing is compared."""
+    x = torch.zeros(images, 4, side, side)
+    with patch("torch.testing.assert_close"), patch.object(operations, "small_image", lambda x, *_: x):
+        for operation in all_operations().values():
+            for case in operation.cases.values() if operation.cuda else ():
+                operation.check(operation.cuda(), operation.reference, *case(x))
+        layer = all_operations()["layer"]
+        with deterministic():
+            layer.check(layer.cuda(), layer.reference, *layer.cases["11x11, stride 4"](x))
 
 
-@pytest.mark.parametrize("architecture, size, stride", [(80, 3, 1), (90, 11, 4)])
-def test_every_kernel_compiles_to_one_binary_for_all_sizes(architecture, size, stride, tmp_path, monkeypatch):
+@pytest.mark.parametrize("architecture", [80, 90])
+def test_every_kernel_compiles_to_one_binary_for_all_sizes(architecture, tmp_path, monkeypatch):
     """Left to itself, Triton would make other binaries for sizes of 1, and for multiples of 16."""
     monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
     with compiling_for(architecture) as small:
-        launch_all(size, stride, 1, 1)
+        launch_all(1, 1)
     with compiling_for(architecture) as large:
-        launch_all(size, stride, 16, 32)
+        launch_all(16, 32)
     assert small.keys() == large.keys()
 
     modules = [module for name, module in sys.modules.items() if name.startswith("deepmorph_nb.kernels.cuda.")]

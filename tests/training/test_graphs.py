@@ -13,7 +13,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import deepmorph_nb as dm
-from deepmorph_nb.estimators import base
+from deepmorph_nb.estimators import estimator as base
 from deepmorph_nb.experiments import gpu_training
 from deepmorph_nb.inputs.samples import Images
 from deepmorph_nb.training import classification, graphs, host, prediction

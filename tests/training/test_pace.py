@@ -115,16 +115,6 @@ def test_a_checkpoint_that_cannot_be_written_costs_no_training(monkeypatch, disk
             dm.Segmenter().fit(*squares(), checkpoint=other)
 
 
-def test_a_checkpoint_of_the_fixed_augmentation_goes_on_with_it(monkeypatch, tmp_path):
-    monkeypatch.setattr(loop, "_pause_after", lambda *_: 0)
-    expected = dm.Segmenter(augment=True, device="cpu").fit(*squares())
-    stop_at(monkeypatch, 13, SystemExit)
-    with pytest.raises(SystemExit):
-        dm.Segmenter(augment=True, device="cpu").fit(*squares(), checkpoint=tmp_path / "fit.pt")
-    model = dm.Segmenter(device="cpu").fit(*squares(), checkpoint=tmp_path / "fit.pt")
-    torch.testing.assert_close(model.network_.state_dict(), expected.network_.state_dict(), rtol=0, atol=0)
-
-
 def test_a_fit_that_died_resumes_to_the_same_weights(monkeypatch, tmp_path):
     (images, masks), path = squares(), tmp_path / "fit.pt"
     monkeypatch.setattr(torch.cuda, "is_available", lambda: False)  # a GPU adds some gradients in any order

@@ -8,10 +8,10 @@ import pytest
 import torch
 from conftest import ROOT, write_images
 
-from deepmorph_nb.experiments import full_run, gpu_check, gpu_kernels
+from deepmorph_nb.experiments import gpu_check, gpu_kernels, jobs, paper_tables
 from deepmorph_nb.experiments.records import read_record, read_records
 
-OTHERS = ",".join(name for name in full_run.JOBS if name != "whu_rs19")
+OTHERS = ",".join(name for name in jobs.JOBS if name != "whu_rs19")
 TINY = "-p epochs 1 -p folds 1 -p image_size 16 -p methods deepmorphnet"
 
 
@@ -24,7 +24,7 @@ def in_a_folder_of_its_own(tmp_path, monkeypatch):
 
 
 def paper(options):
-    full_run.main(["--notebooks", str(ROOT / "nbs"), *options.split()])
+    paper_tables.main(["--notebooks", str(ROOT / "nbs"), *options.split()])
 
 
 @pytest.mark.parametrize(
@@ -46,7 +46,7 @@ def test_what_is_missing_stops_it_before_any_training(options, message, tmp_path
 @pytest.mark.slow
 def test_it_goes_on_after_a_failure_and_then_reports_it(tmp_path):
     write_images(tmp_path / "data/whu_rs19", ["a", "b"])
-    command = [sys.executable, "-c", "from deepmorph_nb.experiments.full_run import main; main()", "--device", "cpu"]
+    command = [sys.executable, "-m", paper_tables.__name__, "--device", "cpu"]
     options = ["--notebooks", ROOT / "nbs", "--skip", OTHERS.replace("synthetic,", ""), *TINY.split()]
     result = subprocess.run([*command, *options], capture_output=True, text=True, env=os.environ, timeout=400)
     assert result.returncode == 1 and "Failed: synthetic." in result.stderr  # it has no method of that name
@@ -64,7 +64,9 @@ def test_gpu_check_needs_a_gpu_and_records_each_failure(monkeypatch, capsys, tmp
     with pytest.raises(SystemExit, match="1"):
         gpu_check.main(["--device", "cpu", "--shrink", "14"])
     rows = read_record(tmp_path / "runs/gpu_check.json")["rows"]
-    assert [row["Work"] for row in rows if row["Passed"] is False] == list(gpu_kernels.CASES)
+    failed = [row["Work"] for row in rows if row["Passed"] is False]
+    assert [name for name in failed if not name.startswith("kernels: ")] == list(gpu_kernels.CASES)
+    assert "kernels: layer" in failed
     assert {row["Figure"] for row in rows if row["Work"].startswith("graph: ")} == {"not run"}
     printed = capsys.readouterr().out
     assert all(f"; {peer} " in printed for peer in ("the ConvNet", "two max_pool2d", "MONAI", "ours on the CPU"))
