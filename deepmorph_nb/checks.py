@@ -22,7 +22,8 @@ import numpy as np
 # %% ../nbs/package/02_checks.ipynb #4efee6a2
 def check_choice(name: str, value: object, choices: Iterable[object]) -> None:
     """Raises ValueError unless `value` is one of `choices`."""
-    if value not in (valid := list(choices)):
+    valid = list(choices)
+    if value not in valid:
         raise ValueError(f"Unknown {name} {value!r}. Choose from: {', '.join(map(str, valid))}.")
 
 
@@ -39,7 +40,8 @@ def read_text(path: Path) -> str:
     """The text in a file."""
     from bs4 import UnicodeDammit  # the layers import this module too, and need no such thing
 
-    if (size := path.stat().st_size) > TEXT_BYTES:
+    size = path.stat().st_size
+    if size > TEXT_BYTES:
         raise ValueError(f"{path} is {size:,} bytes of text: over the limit of {TEXT_BYTES:,}. Split it.")
     return UnicodeDammit(path.read_bytes(), user_encodings=["utf-8", "windows-1252"]).unicode_markup or ""
 

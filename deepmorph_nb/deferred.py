@@ -23,5 +23,9 @@ class Deferred:
         return getattr(module, attribute) if hasattr(module, attribute) else import_module(f"{self._name}.{attribute}")
 
 
-rasterio, shapely, geopandas = Deferred("rasterio"), Deferred("shapely"), Deferred("geopandas")
-pooch, requests, tenacity = Deferred("pooch"), Deferred("requests"), Deferred("tenacity")
+rasterio = Deferred("rasterio")
+shapely = Deferred("shapely")
+geopandas = Deferred("geopandas")
+pooch = Deferred("pooch")
+requests = Deferred("requests")
+tenacity = Deferred("tenacity")

@@ -17,8 +17,8 @@ from .operators.skeleton import fused
 # %% ../nbs/beyond/11_losses.ipynb #8f96620b
 def _check_batch(x: Tensor, name: str) -> None:
     if not isinstance(x, Tensor) or x.ndim not in (4, 5):
-        found = tuple(x.shape) if isinstance(x, Tensor) else type(x).__name__
-        raise ValueError(f"{name} must be a tensor (N, C, H, W) or (N, C, D, H, W), got {found}.")
+        given = tuple(x.shape) if isinstance(x, Tensor) else type(x).__name__
+        raise ValueError(f"{name} must be a tensor (N, C, H, W) or (N, C, D, H, W), got {given}.")
 
 
 def _wide(x: Tensor) -> Tensor:

@@ -19,12 +19,14 @@ from tqdm import tqdm
 # %% ../nbs/package/03_progress.ipynb #645c1aa2
 def _is_watched() -> bool:
     shell = sys.modules["IPython"].get_ipython() if sys.modules.get("IPython") else None
-    if (kernel := getattr(shell, "kernel", None)) is not None:
+    kernel = getattr(shell, "kernel", None)
+    if kernel is not None:
         return bool(kernel.get_parent().get("content", {}).get("allow_stdin"))
     return sys.stderr is not None and sys.stderr.isatty()
 
 # %% ../nbs/package/03_progress.ipynb #d8fe3631
-FIRST_PAUSE, LONGEST_PAUSE = 15, 300
+FIRST_PAUSE = 15
+LONGEST_PAUSE = 300
 
 
 class _Lines(tqdm):
@@ -90,5 +92,8 @@ class _UnlessConfigured(logging.Handler):
 
 
 log = logging.getLogger("deepmorph_nb")
-log.handlers = [*(each for each in log.handlers if type(each).__name__ != "_UnlessConfigured"), _UnlessConfigured()]
+log.handlers = [
+    *(handler for handler in log.handlers if type(handler).__name__ != "_UnlessConfigured"),
+    _UnlessConfigured(),
+]
 log.setLevel(log.level or logging.INFO)

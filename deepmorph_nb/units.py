@@ -90,13 +90,14 @@ def unit_cores(
 
     def stage(maps: ByKind, filters: Tensor, stride: int = 1) -> ByKind:
         eroded = erode(_joined(maps), filters, stride, filters.shape[-1] // 2)
-        return _parted(eroded, {name: int(each.shape[1]) for name, each in maps.items()})
+        return _parted(eroded, {name: int(part.shape[1]) for name, part in maps.items()})
 
     z = {name: _signed(UNITS[name], y[name]) for name in y}
     middle = {name: z[name] for name in z if UNITS[name].stages > 1}
     if middle:
-        middle = {name: -each for name, each in stage(middle, torch.cat([first[name] for name in middle])).items()}
-    if stepped := {name: middle[name] for name in middle if UNITS[name].stages == 3}:
+        middle = {name: -part for name, part in stage(middle, torch.cat([first[name] for name in middle])).items()}
+    stepped = {name: middle[name] for name in middle if UNITS[name].stages == 3}
+    if stepped:
         like = next(iter(stepped.values()))
         square = torch.eye(9, dtype=like.dtype, device=like.device).view(1, 9, 3, 3)
         middle.update(stage(stepped, square if step is None else step))
@@ -119,8 +120,10 @@ def unit_terms(
 
     The units are sorted by kind, with `counts` of each. Unit u filters the channels of group u % groups.
     """
-    (units, channels), ones = map(int, pointwise.shape), [1] * (x.ndim - 2)
-    present, copies = {name: count for name, count in zip(UNITS, counts) if count}, units * channels // int(x.shape[1])
+    units, channels = map(int, pointwise.shape)
+    ones = [1] * (x.ndim - 2)
+    present = {name: count for name, count in zip(UNITS, counts) if count}
+    copies = units * channels // int(x.shape[1])
     y = _parted(x.repeat(1, copies, *ones) if copies > 1 else x, {name: present[name] * channels for name in present})
     cores = _joined(unit_cores(erode, y, _parted(first, present, 0), _parted(second, present, 0), stride, step))
     return (cores * pointwise.reshape(-1, *ones)).unflatten(1, (units, channels))

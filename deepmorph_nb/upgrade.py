@@ -23,11 +23,15 @@ def _bands(profile: Mapping[str, Any] | None, reading: Mapping[str, Any], count:
     if not profile:
         as_16_bits = {"white": 65535, "whites": {"float": [1], "integer": [65535]}} if pictures else {}
         return {"described": [{}] * count, "pictures": pictures, "as_decoded": True} | as_16_bits
-    white, grey = reading.get("white", 0), reading.get("grey", False)
+    white = reading.get("white", 0)
+    grey = reading.get("grey", False)
     by_values = {"float": [1, 255], "integer": [255, 65535]}
     whites = {"float": [1] if white == 1 else [1, 255], "integer": [255, 65535], "uint16": [255, 65535]}
     if "whites" in reading:
-        whites = {kind: by_values.get(kind, [own]) if own == 255 else [own] for kind, own in reading["whites"].items()}
+        whites = {
+            kind: by_values.get(kind, [stored]) if stored == 255 else [stored]
+            for kind, stored in reading["whites"].items()
+        }
     ranges = {name: profile[name] for name in ("whole_numbers", "low", "high", "magnitude")}
     depth = {"white": white, "whites": whites, "grey": grey, "paged": not grey}
     return {"described": profile["bands"], "pictures": pictures} | ranges | depth
@@ -52,7 +56,8 @@ def upgrade_model(description: dict[str, Any], band_count: int) -> dict[str, Any
     """The description of a saved model, in today's format."""
     if description["format"] > 3:
         return description
-    reading, pictures = description.get("reading", {}), description["kind"] != "pixels"
+    reading = description.get("reading", {})
+    pictures = description["kind"] != "pixels"
     return description | {
         "bands": _bands(description.get("bands"), reading, band_count, pictures),
         "classes": _classes(description["classes"], description["class_names"], reading),
@@ -64,7 +69,9 @@ def upgrade_estimator(state: dict[str, Any], kind: str) -> dict[str, Any]:
     if "_scaling" not in state:
         return state
     state = dict(state)
-    scaling, reading, profile = state.pop("_scaling"), state.pop("_reading", {}), state.pop("_profile", None)
+    scaling = state.pop("_scaling")
+    reading = state.pop("_reading", {})
+    profile = state.pop("_profile", None)
     profile = profile and vars(profile) | {"bands": [vars(band) for band in profile.bands]}
     bands = _bands(profile, reading, len(scaling["mean"]), kind != "pixels")
     classes = _classes(state["classes_"], state["class_names_"], reading)

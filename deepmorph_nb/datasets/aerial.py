@@ -35,7 +35,9 @@ class AerialSet(Dataset):
 class UCMerced(AerialSet):
     """2,100 images of 256x256 in 21 classes."""
 
-    name, title, credit = "ucmerced", "UC Merced", "Yi Yang and Shawn Newsam, from USGS imagery"
+    name = "ucmerced"
+    title = "UC Merced"
+    credit = "Yi Yang and Shawn Newsam, from USGS imagery"
     sources = {
         "UCMerced_LandUse.zip": [
             (
@@ -53,7 +55,9 @@ class UCMerced(AerialSet):
 class WHURS19(AerialSet):
     """1,005 images of about 600x600 in 19 classes."""
 
-    name, title, credit = "whu_rs19", "WHU-RS19", "Gui-Song Xia and colleagues"
+    name = "whu_rs19"
+    title = "WHU-RS19"
+    credit = "Gui-Song Xia and colleagues"
     sources = {
         "WHU-RS19.zip": [
             (
@@ -64,7 +68,7 @@ class WHURS19(AerialSet):
     }
 
 
-AERIAL_SETS = {each.name: each for each in (UCMerced, WHURS19)}
+AERIAL_SETS = {dataset.name: dataset for dataset in (UCMerced, WHURS19)}
 
 # %% ../../nbs/datasets/04_aerial.ipynb #5a94afdf
 def _is_photograph(path: Path) -> bool:
@@ -78,20 +82,20 @@ def _is_photograph(path: Path) -> bool:
 def read_image_folder(folder: str | Path, size: int) -> ImageSet:
     """A folder of class folders, as squares of side `size`."""
     check_count("image_size", size)
-    names, parts = folder_labels(paths := find_images(folder))
+    paths = find_images(folder)
+    names, parts = folder_labels(paths)
     if "" in names:
         raise ValueError(f"{paths[names.index('')]} is in no class folder, so it cannot be scored. Move it away.")
     classes, labels = np.unique(names, return_inverse=True)
     if all(map(_is_photograph, paths)):
-        bands, pixels = (
-            Bands([Band()] * 3, pictures=True, white=65535),
-            np.empty((len(paths), 3, size, size), np.uint16),
-        )
+        bands = Bands([Band()] * 3, pictures=True, white=65535)
+        pixels = np.empty((len(paths), 3, size, size), np.uint16)
         for square, path in zip(pixels, progress_bar(paths, "Decoding")):
             image = bands.read(open_image(path, 0, bands))[:, :].transpose(2, 0, 1)
             square[:] = np.nan_to_num(resized(image, size)).round().clip(0, 65535)
     else:
-        images = load_images(paths, bands := survey_images(paths, None), size, None)
+        bands = survey_images(paths, None)
+        images = load_images(paths, bands, size, None)
         pixels = np.stack([resized(image, size) for image in images], dtype=np.float32)
         np.copyto(pixels, band_statistics(images)["mean"][:, None, None], where=~np.isfinite(pixels))
     return ImageSet(pixels, labels, classes.tolist(), bands, parts if any(parts) else ())
@@ -103,7 +107,8 @@ def load_aerial(
     """The name and the images of `folder`, or else of the public set `dataset`."""
     if folder:
         return str(dataset or Path(str(folder)).expanduser().resolve().name), read_image_folder(str(folder), size)
-    check_choice("dataset", dataset := dataset or "ucmerced", AERIAL_SETS)
+    dataset = dataset or "ucmerced"
+    check_choice("dataset", dataset, AERIAL_SETS)
     return dataset, read_image_folder(AERIAL_SETS[dataset](data_dir).download(), size)
 
 # %% ../../nbs/datasets/04_aerial.ipynb #c1b5ffa5
@@ -134,12 +139,16 @@ def fold_split(dataset: str, images: ImageSet, fold: int, split: str = "test") -
     """
     check_choice("split", split, ("test", "validation"))
     check_choice("fold", fold, range(1, FOLDS + 1))
-    own = {part: np.flatnonzero(np.array(images.parts) == part) for part in set(images.parts)}
-    pool = own.get("train", np.arange(0)) if own else np.arange(len(images.labels))
-    if lacking := [part for part in ("test", "validation") if part not in own]:
+    members = {part: np.flatnonzero(np.array(images.parts) == part) for part in set(images.parts)}
+    pool = members.get("train", np.arange(0)) if members else np.arange(len(images.labels))
+    lacking = [part for part in ("test", "validation") if part not in members]
+    if lacking:
         fifths = _fifths(images, pool, fold)
-        own, pool = own | dict(zip(lacking, fifths)), np.concatenate(fifths[len(lacking) :])
-    train, validation, test = np.sort(pool), own["validation"], own["test"]
+        members = members | dict(zip(lacking, fifths))
+        pool = np.concatenate(fifths[len(lacking) :])
+    train = np.sort(pool)
+    validation = members["validation"]
+    test = members["test"]
     scored, details = (test, {}) if split == "test" else (validation, {"split": split})
     mean, scale = _training_statistics(images.pixels, train)
     return images.split(dataset, [train, validation, scored], mean, scale, fold=fold, details=details)

@@ -23,7 +23,8 @@ from ..progress import progress_bar
 
 # %% ../../nbs/datasets/02_downloads.ipynb #280aee44
 TIMEOUT = (3, 15)  # seconds to connect, and between two pieces of data
-ATTEMPTS, PAUSE = 4, 1.0  # for each source; the pause doubles
+ATTEMPTS = 4  # for each source
+PAUSE = 1.0  # seconds, which double with each attempt
 
 # %% ../../nbs/datasets/02_downloads.ipynb #1b6c43bb
 class DataUnavailable(FileNotFoundError):

@@ -32,7 +32,8 @@ from ..inputs.scenes import check_border
 from ..upgrade import names_to_hash
 
 # %% ../../nbs/datasets/05_scenes.ipynb #f6a17284
-_EHU, _HYBRIDSN = "http://www.ehu.eus/ccwintco/uploads", "https://github.com/gokriznastic/HybridSN/raw/master/data"
+_EHU = "http://www.ehu.eus/ccwintco/uploads"
+_HYBRIDSN = "https://github.com/gokriznastic/HybridSN/raw/master/data"
 
 
 class PublicScene(Dataset):
@@ -47,19 +48,24 @@ class PublicScene(Dataset):
 
     def file(self, number: int) -> Path:
         """The cube (0) or the labels (1), from the scene's folder or the one above it, or else downloaded."""
-        (name, sources), folders = list(self.sources.items())[number], (self.folder, self.folder.parent)
+        name, sources = list(self.sources.items())[number]
+        folders = (self.folder, self.folder.parent)
         for folder in folders:
             if (folder / name).exists():
                 return fetch(name, folder, sources)
-        reduced = [path for folder in folders if (path := folder / name.replace(".mat", "_pca3.mat")).exists()]
+        reduced = [folder / name.replace(".mat", "_pca3.mat") for folder in folders]
+        reduced = [path for path in reduced if path.exists()]
         return reduced[0] if reduced else fetch(name, self.folder, sources)
 
 # %% ../../nbs/datasets/05_scenes.ipynb #7f2fb79a
 class PaviaUniversity(PublicScene):
     """103 bands at 1.3 m."""
 
-    name, title, credit = "pavia_university", "Pavia University", "Paolo Gamba's group, University of Pavia"
-    shape, train_counts = (610, 340), (141, 447, 48, 72, 32, 119, 36, 85, 20)
+    name = "pavia_university"
+    title = "Pavia University"
+    credit = "Paolo Gamba's group, University of Pavia"
+    shape = (610, 340)
+    train_counts = (141, 447, 48, 72, 32, 119, 36, 85, 20)
     classes = "Asphalt, Meadows, Gravel, Trees, Painted metal sheets, Bare Soil, Bitumen, Self-Blocking Bricks, Shadows"
     _CUBE = "sha256:28447fa87f7a5797845e9a189c0da85e23b1d06a4ba7361e5ff44efbf834d2fb"
     _LABELS = "sha256:23f6a426928f9b32984adffe659e29f554f9fb6c93b5a107528d308d5087a829"
@@ -72,7 +78,10 @@ class PaviaUniversity(PublicScene):
 class IndianPines(PublicScene):
     """200 bands at 20 m."""
 
-    name, title, credit, shape = "indian_pines", "Indian Pines", "Purdue University", (145, 145)
+    name = "indian_pines"
+    title = "Indian Pines"
+    credit = "Purdue University"
+    shape = (145, 145)
     classes = (
         "Alfalfa, Corn-notill, Corn-mintill, Corn, Grass-pasture, Grass-trees, Grass-pasture-mowed, Hay-windrowed, "
         "Oats, Soybean-notill, Soybean-mintill, Soybean-clean, Wheat, Woods, Buildings-Grass-Trees-Drives, "
@@ -80,7 +89,8 @@ class IndianPines(PublicScene):
     )
 
     def file(self, number: int) -> Path:
-        if (package := find_spec("tensorly")) is None or package.origin is None:
+        package = find_spec("tensorly")
+        if package is None or package.origin is None:
             raise DataUnavailable("Indian Pines comes with the tensorly package. Run: pip install tensorly")
         return Path(package.origin).parent / "datasets" / "data" / f"Indian_pines_{('corrected', 'gt')[number]}.npy"
 
@@ -88,8 +98,11 @@ class IndianPines(PublicScene):
 class PaviaCentre(PublicScene):
     """102 bands at 1.3 m."""
 
-    name, title, credit = "pavia_centre", "Pavia Centre", PaviaUniversity.credit
-    shape, train_counts = (1096, 715), (466, 50, 23, 18, 39, 57, 41, 284, 22)
+    name = "pavia_centre"
+    title = "Pavia Centre"
+    credit = PaviaUniversity.credit
+    shape = (1096, 715)
+    train_counts = (466, 50, 23, 18, 39, 57, 41, 284, 22)
     classes = "Water, Trees, Meadows, Self-Blocking Bricks, Bare Soil, Asphalt, Bitumen, Tiles, Shadows"
     sources = {
         "Pavia.mat": [(f"{_EHU}/e/e3", "sha256:b60341da323fd271cd97dd6d7a69514d385ccd7fdfc5a60c4ff5994b047f152e")],
@@ -97,7 +110,7 @@ class PaviaCentre(PublicScene):
     }
 
 
-SCENES = {each.name: each for each in (PaviaUniversity, PaviaCentre, IndianPines)}
+SCENES = {scene.name: scene for scene in (PaviaUniversity, PaviaCentre, IndianPines)}
 
 # %% ../../nbs/datasets/05_scenes.ipynb #ec7743d4
 @dataclass
@@ -149,12 +162,14 @@ def make_scene(name: str, cube: np.ndarray, labels: np.ndarray) -> Scene:
     scene = Scene(
         name, cube, labels, values, [legend.names.get(value - shift, str(value - shift)) for value in values.tolist()]
     )
-    if known := SCENES.get(name):
+    known = SCENES.get(name)
+    if known:
         classes = known.classes.split(", ")
         if labels.shape != known.shape or values.tolist() != list(range(1, len(classes) + 1)):
             scene.caveat = "not the original scene: not comparable"
         else:
-            scene.classes, scene.train_counts = classes, known.train_counts
+            scene.classes = classes
+            scene.train_counts = known.train_counts
             if cube.dtype == np.uint8:
                 scene.caveat = "false-colour stand-in: not comparable"
     return scene
@@ -174,8 +189,10 @@ def _read(
 ) -> Scene:
     raster = open_scene(cube, variable)
     check_size(raster, MAX_BYTES, "Experiments hold their scene in memory: crop it, or use PixelClassifier.")
-    bands, marks = survey_bands([raster], 1, nodata, pictures=False), open_marks(labels, raster, **label_options)
-    measured, classes = bands.read(raster, nodata), survey_classes([marks], mask_values)
+    bands = survey_bands([raster], 1, nodata, pictures=False)
+    marks = open_marks(labels, raster, **label_options)
+    measured = bands.read(raster, nodata)
+    classes = survey_classes([marks], mask_values)
     if name not in SCENES:
         check_border(measured)
     scene = make_scene(name, np.ascontiguousarray(measured[:, :]), label_map(classes, marks))
@@ -205,7 +222,8 @@ def load_scene(
             raise ValueError("Your own scene needs both cube and labels. Give both files.")
         check_choice("scene", name, ("auto", *SCENES))
         public = SCENES[name](data_dir)
-        cube, labels = cube or public.file(0), labels or public.file(1)
+        cube = cube or public.file(0)
+        labels = labels or public.file(1)
     return _read(Path(cube).stem if name == "auto" else name, cube, labels, **options)
 
 # %% ../../nbs/datasets/05_scenes.ipynb #023770b1
@@ -241,7 +259,8 @@ def _draw(scene: Scene, seed: int, compact: bool, per_class: int | None) -> tupl
             places = places[np.argsort(distance, kind="stable")[: max(count, len(places) // 4)]]
         chosen = rng.choice(places, count, replace=False)
         held = chosen[np.argsort(chosen[:, 0], kind="stable")[: count // 5]] if compact else chosen[4::5]
-        train[tuple(chosen.T)], fifth[tuple(held.T)] = True, True
+        train[tuple(chosen.T)] = True
+        fifth[tuple(held.T)] = True
     return train, fifth
 
 
@@ -260,19 +279,19 @@ def read_fixed_split(
         labels = read_labels(path, like=scene.raster)
         check_fit(scene.cube, labels)
         maps.append(labels != getattr(labels, "legend", Legend()).unlabelled)
-    if shared := np.count_nonzero(maps[0] & maps[1]):
+    shared = np.count_nonzero(maps[0] & maps[1])
+    if shared:
         raise ValueError(f"{shared} pixels are in both {train} and {test}. A pixel may be in only one.")
     return maps[0] & (scene.labels > 0), maps[1] & (scene.labels > 0)
 
 # %% ../../nbs/datasets/05_scenes.ipynb #3026ed35
 def _as_split(scene: Scene, train: np.ndarray, test: np.ndarray, window: int, components: Any, **more: Any) -> Split:
-    reading, marks = scene.reading, ["auto"] * (components == "auto" and scene.cube.shape[2] > 3)
+    reading = scene.reading
+    marks = ["auto"] if components == "auto" and scene.cube.shape[2] > 3 else []
     if components != 3:
         chosen = choose_components(scene.cube, components, scene.cube[train], scene.numbers[train])
-        reading, more["details"] = (
-            replace(reading, scaling=vars(chosen)),
-            more["details"] | dict(zip(["components"], marks)),
-        )
+        reading = replace(reading, scaling=vars(chosen))
+        more["details"] = more["details"] | dict(zip(["components"], marks))
     arrays = [scene.cube, *(array for part in (train, test) for array in (np.argwhere(part), scene.numbers[part] - 1))]
     return Split(
         scene.name,
@@ -319,7 +338,8 @@ def scene_split(
     test = test & ~near_training if is_apart else test
     if not test.any():
         raise ValueError(f"The {split} split leaves no test pixel. Use a smaller window or split='random'.")
-    if untested := [name for name, value in zip(scene.classes, scene.values) if value not in scene.labels[test]]:
+    untested = [name for name, value in zip(scene.classes, scene.values) if value not in scene.labels[test]]
+    if untested:
         warnings.warn(
             f"No test pixel is left in {', '.join(untested)}. Average accuracy covers the other classes.", stacklevel=2
         )

@@ -53,14 +53,17 @@ class MaskSet(Dataset):
 
     def file(self, name: str, address: str | None = None) -> Path:
         """The checked file `name` below the set's folder. By default it lies likewise below the set's address."""
-        path, address = self.folder / name, address or f"{self.address}/{name}".rpartition("/")[0]
+        path = self.folder / name
+        address = address or f"{self.address}/{name}".rpartition("/")[0]
         return fetch(path.name, path.parent, [(address, _checksums()[f"{self.name}/{name}"])])
 
 # %% ../../nbs/datasets/06_segmentation.ipynb #e6c36179
 class Sirst(MaskSet):
     """427 infrared images with masks of small targets."""
 
-    name, title, credit = "sirst", "SIRST", "Yimian Dai, Yiquan Wu, Fei Zhou and Kobus Barnard"
+    name = "sirst"
+    title = "SIRST"
+    credit = "Yimian Dai, Yiquan Wu, Fei Zhou and Kobus Barnard"
     address = f"{_RAW}/YimianDai/sirst/84302ab351af09dde227aa13ee9887f081bc3d4f"
     lists = f"{_RAW}/XinyiYing/BasicIRSTD/95650c3970da070473ae7cbd98d1d610aa69fd5b/datasets/NUAA-SIRST/img_idx"
     correction = "Misc_111_pixels0_from_v2.png"
@@ -70,10 +73,12 @@ class Sirst(MaskSet):
         return Pairs(self._part("train"), self._part("test"), caveat)
 
     def _part(self, part: str) -> list[tuple[Path, Path]]:
-        listed, own, pairs = f"{part}_NUAA-SIRST.txt", self.folder / f"{part}.txt", []
+        listed = f"{part}_NUAA-SIRST.txt"
+        list_file = self.folder / f"{part}.txt"
+        pairs = []
         path = (
-            fetch(own.name, self.folder, [("", _checksums()[f"sirst/{listed}"])])
-            if own.exists()
+            fetch(list_file.name, self.folder, [("", _checksums()[f"sirst/{listed}"])])
+            if list_file.exists()
             else self.file(listed, self.lists)
         )
         for name in progress_bar(path.read_text().split(), f"SIRST {part}"):
@@ -86,13 +91,16 @@ class Sirst(MaskSet):
 class Dibco(MaskSet):
     """Degraded documents with masks of their ink."""
 
-    name, title, credit = "dibco", "DIBCO", "Ioannis Pratikakis, Basilis Gatos and colleagues"
+    name = "dibco"
+    title = "DIBCO"
+    credit = "Ioannis Pratikakis, Basilis Gatos and colleagues"
     address = f"{_RAW}/Leedeng/SauvolaNet/ae1bc388eaa141cb3e00125f7d256cdf6a83c6ff/Dataset"
 
     def download(self) -> Pairs:
         pairs = Pairs([], [])
         for name in progress_bar([Path(name).name for name in _checksums() if name.endswith("_source.png")], "DIBCO"):
-            page, truth = self.file(name), self.file(name.replace("_source", "_target"))
+            page = self.file(name)
+            truth = self.file(name.replace("_source", "_target"))
             (pairs.test if "2016" in name else pairs.train).append((page, read_scene(truth)[..., 0] == 0))
         return pairs
 
@@ -100,7 +108,9 @@ class Dibco(MaskSet):
 class Membranes(MaskSet):
     """Slices of 512×512 with masks of their cell membranes."""
 
-    name, title, credit = "isbi_membranes", "ISBI membranes", "Ignacio Arganda-Carreras, Albert Cardona and colleagues"
+    name = "isbi_membranes"
+    title = "ISBI membranes"
+    credit = "Ignacio Arganda-Carreras, Albert Cardona and colleagues"
     address = f"{_RAW}/zhixuhao/unet/b45af4d458437d8281cc218a07fd4380818ece4a/data/membrane/train"
 
     def download(self) -> Pairs:
@@ -113,7 +123,9 @@ class Membranes(MaskSet):
 class CrackForest(MaskSet):
     """118 photographs of roads with masks of their cracks."""
 
-    name, title, credit = "crackforest", "CrackForest", "Yong Shi, Limeng Cui, Zhiquan Qi, Fan Meng and Zhensong Chen"
+    name = "crackforest"
+    title = "CrackForest"
+    credit = "Yong Shi, Limeng Cui, Zhiquan Qi, Fan Meng and Zhensong Chen"
     address = f"{_RAW}/cuilimeng/CrackForest-dataset/ed57c2d96754e6c7d105805cd29aeeb3a799f267"
 
     def download(self) -> Pairs:
@@ -125,7 +137,7 @@ class CrackForest(MaskSet):
         return Pairs(pairs[:59], pairs[59:])
 
 
-MASK_SETS = {each.name: each for each in (Sirst, Dibco, Membranes, CrackForest)}
+MASK_SETS = {dataset.name: dataset for dataset in (Sirst, Dibco, Membranes, CrackForest)}
 
 # %% ../../nbs/datasets/06_segmentation.ipynb #24b8ac4e
 def _every(step: int, pairs: list[Any]) -> Pairs:
@@ -142,18 +154,17 @@ def _own_pairs(images: Any, masks: Any, test_images: Any, test_masks: Any, split
     def pairs(*where: Any) -> list[Any]:
         return [example[:2] for example in find_pairs(*where)]
 
-    train, has_parts = pairs(images, masks), find_pairs(images, masks)[0].part
-    if (
-        split == "validation"
-        and has_parts
-        and (held := find_pairs(images, masks, ("validation", "train")))[0].part != "train"
-    ):
-        return Pairs(train, [example[:2] for example in held])
+    train = pairs(images, masks)
+    has_parts = find_pairs(images, masks)[0].part
+    if split == "validation" and has_parts:
+        held = find_pairs(images, masks, ("validation", "train"))
+        if held[0].part != "train":
+            return Pairs(train, [example[:2] for example in held])
     if test_images or has_parts:
-        found = Pairs(train, pairs(test_images or images, test_masks or masks, ("test", "validation")))
+        loaded = Pairs(train, pairs(test_images or images, test_masks or masks, ("test", "validation")))
     else:
-        found = _last(4, train)
-    return found if split == "test" else _last(3, found.train)
+        loaded = _last(4, train)
+    return loaded if split == "test" else _last(3, loaded.train)
 
 
 def load_pairs(dataset: str, data_dir: Path, split: str = "test", *folders: Any) -> Pairs:
@@ -165,8 +176,8 @@ def load_pairs(dataset: str, data_dir: Path, split: str = "test", *folders: Any)
     if images:
         return _own_pairs(images, masks, test_images, test_masks, split)
     check_choice("dataset", dataset, MASK_SETS)
-    found = MASK_SETS[dataset](data_dir).download()
-    return found if split == "test" else _every(3, found.train)
+    loaded = MASK_SETS[dataset](data_dir).download()
+    return loaded if split == "test" else _every(3, loaded.train)
 
 # %% ../../nbs/datasets/06_segmentation.ipynb #bae71f79
 def in_grey(pairs: Pairs) -> Pairs:
@@ -191,9 +202,11 @@ def mask_split(
     data = read_masked_images([Example(*pair) for pair in pairs.train], nodata, unlabelled, mask_values=mask_values)
     later = read_masked_images([Example(*pair) for pair in pairs.test], nodata, unlabelled, reading=data.reading)
     assert isinstance(data.samples, MaskedImages) and isinstance(later.samples, MaskedImages)
-    parts, classes = [(each.images, each.masks) for each in (data.samples, later.samples)], data.reading.classes
+    parts = [(samples.images, samples.masks) for samples in (data.samples, later.samples)]
+    classes = data.reading.classes
     train, test = (([image.transpose(1, 2, 0) for image in images], masks) for images, masks in parts)
     digests = "".join(fingerprint([*images, *masks]) for images, masks in parts)
+    digest = hashlib.sha256(digests.encode()).hexdigest()
     return Split(
         dataset,
         [classes.legend.names.get(value, str(int(value))) for value in classes.values.tolist()],
@@ -203,7 +216,7 @@ def mask_split(
         samples={"train": len(pairs.train), "validation": 0, "test": len(pairs.test)},
         reading=data.reading,
         options={"unlabelled": -1, "nodata": np.nan},
-        fingerprint=(digest := hashlib.sha256(digests.encode()).hexdigest()),
+        fingerprint=digest,
         source=digest,
         arguments={"nodata": nodata, "unlabelled": unlabelled, "mask_values": mask_values},
         details={"split": split, "caveat": pairs.caveat},

@@ -21,10 +21,12 @@ def synthetic_split(dataset: str, seed: int, count: int = 1000, size: int = 224)
     for name, value, least in (("seed", seed, 0), ("count", count, 10), ("image_size", size, 11)):
         check_count(name, value, least)
     rng = np.random.default_rng(seed)
-    pixels, labels = np.zeros((count, 1, size, size), np.uint8), np.arange(count) % 2
+    pixels = np.zeros((count, 1, size, size), np.uint8)
+    labels = np.arange(count) % 2
     for image, label in zip(pixels, labels):
         height, width = SHAPES[dataset][label]
-        top, left = rng.integers(size - height + 1), rng.integers(size - width + 1)
+        top = rng.integers(size - height + 1)
+        left = rng.integers(size - width + 1)
         image[0, top : top + height, left : left + width] = 1
     images = ImageSet(pixels, labels, [f"{height}×{width}" for height, width in SHAPES[dataset]])
     parts = np.split(np.arange(count), [count * 3 // 5, count * 4 // 5])

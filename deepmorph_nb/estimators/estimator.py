@@ -157,8 +157,11 @@ class Estimator(BaseEstimator):
 
     def adopt(self, network: nn.Module, plan: Plan, reading: Reading, history: Sequence[dict[str, float]] = ()) -> Self:
         """Becomes the fitted estimator of a trained `network`."""
-        self.network_, self.history_, self._reading = network.eval(), History(history), reading
-        self.classes_, self.class_names_ = reading.classes.values, reading.classes.names
+        self.network_ = network.eval()
+        self.history_ = History(history)
+        self._reading = reading
+        self.classes_ = reading.classes.values
+        self.class_names_ = reading.classes.names
         self._built: dict[str, Any] = {
             "method": plan.method.name,
             "size": plan.side,
@@ -190,7 +193,8 @@ class Estimator(BaseEstimator):
         if callable(self.method):
             parameters["method"] = find_method(self.method, self.task).name
         description = {"kind": self.task, "parameters": parameters, "network": self._built, "history": self.history_}
-        tensors, reading = cpu_weights(self.network_, "network."), self._reading.to_plain()
+        tensors = cpu_weights(self.network_, "network.")
+        reading = self._reading.to_plain()
         tensors |= {
             name: torch.from_numpy(np.ascontiguousarray(array)) for name, array in reading.pop("scaling").items()
         }
@@ -207,7 +211,8 @@ class Estimator(BaseEstimator):
         default_arguments = vars(type(self)())
         self.__dict__.update(default_arguments | state)
         if "_reading" in state:
-            self._reading, self.history_ = Reading.from_plain(state["_reading"]), History(state["history_"])
+            self._reading = Reading.from_plain(state["_reading"])
+            self.history_ = History(state["history_"])
             self._trained_on = []
 
     def _suited(self, plan: Plan, data: TrainingSet) -> tuple[Plan, TrainingSet]:

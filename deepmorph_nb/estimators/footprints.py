@@ -46,7 +46,8 @@ def _erosion_guesses(x: np.ndarray, y: np.ndarray, size: int, margin: int) -> It
 
 # %% ../../nbs/estimators/05_footprints.ipynb #6fae90d2
 def _opening_guesses(y: np.ndarray, size: int, tolerance: float) -> Iterator[np.ndarray]:
-    reach, spread = size - 1, float(y.std())
+    reach = size - 1
+    spread = float(y.std())
     padded = np.pad(y, ((0, 0), (reach, reach), (reach, reach)), constant_values=-np.inf)
     peaks = np.argwhere(y >= ndimage.maximum_filter(y, (1, size + 2, size + 2)))
     for image, row, column in np.random.default_rng(0).permutation(peaks)[:250]:
@@ -72,7 +73,8 @@ def _tried(operator: Any, x: np.ndarray, footprint: np.ndarray) -> np.ndarray:
 
 def _loss(operator: Any, x: np.ndarray, y: np.ndarray, margin: int, tolerance: float) -> Loss:
     """Mean absolute error away from the margin, remembered for each footprint."""
-    inner, top = np.s_[:, margin : x.shape[1] - margin, margin : x.shape[2] - margin], max(x.max(), y.max())
+    inner = np.s_[:, margin : x.shape[1] - margin, margin : x.shape[2] - margin]
+    top = max(x.max(), y.max())
     bottom = min(x.min(), y.min())
 
     @cache
@@ -85,7 +87,9 @@ def _loss(operator: Any, x: np.ndarray, y: np.ndarray, margin: int, tolerance: f
 
 
 def _shifts(footprint: np.ndarray) -> Iterator[np.ndarray]:
-    size, padded, pixels = len(footprint), np.pad(footprint, len(footprint) - 1), np.count_nonzero(footprint)
+    size = len(footprint)
+    padded = np.pad(footprint, len(footprint) - 1)
+    pixels = np.count_nonzero(footprint)
     for dy, dx in product(range(2 * size - 1), repeat=2):
         moved = padded[dy : dy + size, dx : dx + size]
         if np.count_nonzero(moved) == pixels or max(abs(dy - size + 1), abs(dx - size + 1)) == 1:
@@ -93,7 +97,8 @@ def _shifts(footprint: np.ndarray) -> Iterator[np.ndarray]:
 
 
 def _descend(loss: Loss, footprint: np.ndarray) -> np.ndarray:
-    flips, before = np.eye(footprint.size, dtype=bool).reshape(-1, *footprint.shape), np.inf
+    flips = np.eye(footprint.size, dtype=bool).reshape(-1, *footprint.shape)
+    before = np.inf
     while 0 < loss(footprint) < before:
         before = loss(footprint)
         for flip in sorted(flips, key=lambda flip: loss(footprint ^ flip)):
@@ -126,18 +131,22 @@ def _fits(operator: Any, x: np.ndarray, y: np.ndarray, margin: int, tolerance: f
     return not is_predictable and np.mean(errors**2) < 0.98 * np.var(y[inner])
 
 # %% ../../nbs/estimators/05_footprints.ipynb #75530662
-DESCENTS, SHAKES, PATIENCE = 10, 15, 3
+DESCENTS = 10
+SHAKES = 15
+PATIENCE = 3
 
 
 def _search(loss: Loss, guesses: Iterator[np.ndarray], fits: Callable[[np.ndarray], bool]) -> np.ndarray:
     distinct = sorted({guess.tobytes(): guess for guess in guesses}.values(), key=loss)
-    best, rng, stale = distinct[0], np.random.default_rng(0), 0
+    best = distinct[0]
+    rng = np.random.default_rng(0)
+    stale = 0
     for attempt in progress_bar(range(DESCENTS + SHAKES), "Searching", delay=2):
         if loss(best) == 0 or (stale >= PATIENCE and fits(best)):
             break
         start = distinct[attempt] if attempt < min(DESCENTS, len(distinct)) else best ^ (rng.random(best.shape) < 0.1)
-        found = _descend(loss, start)
-        best, stale = (found, 0) if loss(found) < loss(best) else (best, stale + 1)
+        descended = _descend(loss, start)
+        best, stale = (descended, 0) if loss(descended) < loss(best) else (best, stale + 1)
     return best
 
 # %% ../../nbs/estimators/05_footprints.ipynb #703197e9
@@ -157,7 +166,8 @@ def _busiest_tiles(x: np.ndarray, y: np.ndarray, size: int) -> tuple[np.ndarray,
 
 # %% ../../nbs/estimators/05_footprints.ipynb #923cf5ec
 def _as_pairs(inputs: Any, targets: Any, channel_axis: ChannelAxis) -> tuple[np.ndarray, np.ndarray]:
-    x, y = to_array(inputs, "inputs"), to_array(targets, "targets")
+    x = to_array(inputs, "inputs")
+    y = to_array(targets, "targets")
     if x.shape != y.shape or x.ndim < 2 or x.size == 0:
         raise ValueError(f"inputs and targets must be images of one shape, got {x.shape} and {y.shape}.")
     masked = any(
@@ -167,11 +177,13 @@ def _as_pairs(inputs: Any, targets: Any, channel_axis: ChannelAxis) -> tuple[np.
     )
     if masked or not (np.isfinite(x).all() and np.isfinite(y).all()):
         raise ValueError("inputs or targets hold masked pixels, NaN or infinity. Crop those pixels away first.")
-    apart, dtype = channel_axes(x, channel_axis), np.result_type(x, y, np.float32)
+    apart = channel_axes(x, channel_axis)
+    dtype = np.result_type(x, y, np.float32)
     if isinstance(inputs, list | tuple) and np.ndim(inputs[0]) > 1:  # a list of images says itself what is stacked
         apart = tuple(sorted({0, *(axis + 1 for axis in channel_axes(x[0], channel_axis))}))
     check_axes(inputs if isinstance(inputs, Tensor) else x, 2, apart)
-    x, y = move_axes(x, apart), move_axes(y, apart)
+    x = move_axes(x, apart)
+    y = move_axes(y, apart)
     return x.reshape(-1, *x.shape[-2:]).astype(dtype), y.reshape(-1, *y.shape[-2:]).astype(dtype)
 
 # %% ../../nbs/estimators/05_footprints.ipynb #c07e490f

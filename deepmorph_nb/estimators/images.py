@@ -74,8 +74,15 @@ class ImageClassifier(ClassifierMixin, Estimator):
         **unknown: Any,
     ) -> None:
         self._reject(unknown)
-        self.method, self.recipe, self.epochs, self.seed, self.device = method, recipe, epochs, seed, device
-        self.settings, self.augment, self.image_size, self.nodata = settings, augment, image_size, nodata
+        self.method = method
+        self.recipe = recipe
+        self.epochs = epochs
+        self.seed = seed
+        self.device = device
+        self.settings = settings
+        self.augment = augment
+        self.image_size = image_size
+        self.nodata = nodata
 
     @usual_state()
     def fit(self, images: Any, labels: Any = None) -> Self:
@@ -93,9 +100,11 @@ class ImageClassifier(ClassifierMixin, Estimator):
     @usual_state()
     def prepare(self, images: Any, labels: Any, reading: Reading | None = None, validation: Any = None) -> TrainingSet:
         """What `fit` trains on. Of split folders, val chooses the epoch and test is left for `score`."""
-        size, images = self.plan().size, as_images(images)
+        size = self.plan().size
+        images = as_images(images)
         parts = labelled_parts(images if reading else [with_bands_last(image) for image in images], labels)
-        if not (train := parts.get("train") or parts.get("")):
+        train = parts.get("train") or parts.get("")
+        if not train:
             raise ValueError(f"There are {sorted(parts)} folders, but none to train on. Name the one to use.")
         return read_labelled_images(train, validation or parts.get("validation"), size, self.nodata, reading)
 
@@ -103,7 +112,9 @@ class ImageClassifier(ClassifierMixin, Estimator):
     def predict_proba(self, images: Any) -> np.ndarray:
         """(N, classes) probabilities in the order of `classes_`, for a folder, one image or a sequence of them."""
         check_is_fitted(self)
-        images, device, scores = as_images(images, self._reading.channels), choose_device(self.device), []
+        images = as_images(images, self._reading.channels)
+        device = choose_device(self.device)
+        scores = []
         for start in progress_bar(range(0, len(images), 128), "Predicting", delay=2):
             scores.append(outputs(self.network_.to(device), self._samples(images[start : start + 128], start), device))
         return torch.cat(scores).softmax(1).numpy()
@@ -117,14 +128,18 @@ class ImageClassifier(ClassifierMixin, Estimator):
         """The share of images that are classified correctly. Of split folders it takes test."""
         check_is_fitted(self)
         parts = labelled_parts(as_images(images, self._reading.channels), labels, self.class_names_)
-        if not (chosen := parts.get("test") or parts.get("")) or "" in chosen[1].tolist():
+        chosen = parts.get("test") or parts.get("")
+        if not chosen or "" in chosen[1].tolist():
             raise ValueError(
                 "There is no test folder of class folders, and val has chosen the epoch. Name one to score."
             )
-        expected, predicted = chosen[1], self.predict(chosen[0])
+        expected = chosen[1]
+        predicted = self.predict(chosen[0])
         if not (expected.dtype.kind in "biuf" and predicted.dtype.kind in "biuf"):
-            expected, predicted = expected.astype(str), predicted.astype(str)
-        if labels is None and (unknown := sorted(set(expected.tolist()) - set(self.class_names_))):
+            expected = expected.astype(str)
+            predicted = predicted.astype(str)
+        unknown = sorted(set(expected.tolist()) - set(self.class_names_)) if labels is None else []
+        if unknown:
             raise ValueError(f"The folders {unknown} are none of the classes {self.class_names_}. Check their names.")
         return float(accuracy_score(expected, predicted, sample_weight=sample_weight))
 
@@ -151,11 +166,13 @@ class ImageClassifier(ClassifierMixin, Estimator):
         return plan._replace(recipe=plan.recipe.changed(symmetries=symmetries)), data
 
     def _samples(self, images: Any, first: int = 0) -> Images:
-        loaded = load_images(images, self._reading.bands, size := self._built["size"], self.nodata, first)
+        size = self._built["size"]
+        loaded = load_images(images, self._reading.bands, size, self.nodata, first)
         return Images(loaded, np.zeros(len(loaded), int), size=size, **self._reading.scaling)
 
     def _network_input(self, image: Any) -> torch.Tensor:
-        if len(images := as_images(image, self._reading.channels)) != 1:
+        images = as_images(image, self._reading.channels)
+        if len(images) != 1:
             raise ValueError(f"feature_maps takes one image, got {len(images)}.")
         return self._samples(images).batch(np.arange(1))[0]
 

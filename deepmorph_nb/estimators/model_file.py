@@ -55,14 +55,18 @@ def write_model(
 
 def read_model(path: str | Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
     """The description, in today's format, and the tensors of a model file."""
-    check_is_data(path := Path(path).expanduser())
+    path = Path(path).expanduser()
+    check_is_data(path)
     if path.name == "weights.safetensors" and path.with_name("result.json").exists():
         raise ValueError(f"{path} holds bare weights. Run its experiment again, which adds model.safetensors at once.")
     try:
         with safe_open(path, "pt") as file:
-            text, digest = file.metadata()["deepmorph_nb"], file.metadata().get("sha256")
+            text = file.metadata()["deepmorph_nb"]
+            digest = file.metadata().get("sha256")
             tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
-        if (number := (description := json.loads(text))["format"]) <= MODEL_FORMAT:
+        description = json.loads(text)
+        number = description["format"]
+        if number <= MODEL_FORMAT:
             if (digest or number >= 4) and digest != _digest(text, tensors):
                 raise ValueError("its digest does not match")
             return upgrade_model(description, len(tensors["mean"])), tensors

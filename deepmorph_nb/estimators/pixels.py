@@ -109,9 +109,18 @@ class PixelClassifier(Estimator):  # no ClassifierMixin, or cross-validation wou
         **unknown: Any,
     ) -> None:
         self._reject(unknown)
-        self.method, self.recipe, self.epochs, self.seed, self.device = method, recipe, epochs, seed, device
-        self.window, self.components, self.nodata, self.variable = window, components, nodata, variable
-        self.unlabelled, self.mask_values, self.class_column = unlabelled, mask_values, class_column
+        self.method = method
+        self.recipe = recipe
+        self.epochs = epochs
+        self.seed = seed
+        self.device = device
+        self.window = window
+        self.components = components
+        self.nodata = nodata
+        self.variable = variable
+        self.unlabelled = unlabelled
+        self.mask_values = mask_values
+        self.class_column = class_column
         self.settings = settings
 
     @usual_state()
@@ -132,7 +141,8 @@ class PixelClassifier(Estimator):  # no ClassifierMixin, or cross-validation wou
 
     def prepare(self, cube: Any, labels: Any, reading: Reading | None = None) -> TrainingSet:
         """What `fit` trains on."""
-        window, scenes = self.plan().size, [self._open(example) for example in find_scenes(cube, labels)]
+        window = self.plan().size
+        scenes = [self._open(example) for example in find_scenes(cube, labels)]
         return read_labelled_scenes(
             scenes, self.nodata, self.kept_components(), window, self.seed, self.mask_values, reading
         )
@@ -171,12 +181,15 @@ class PixelClassifier(Estimator):  # no ClassifierMixin, or cross-validation wou
     def confusion(self, cube: Any, labels: Any) -> np.ndarray:
         """The counts behind `score`, with the true classes as rows. Only the labelled pixels are predicted."""
         check_is_fitted(self)
-        counts, device = np.zeros((len(self.classes_),) * 2, int), choose_device(self.device)
+        counts = np.zeros((len(self.classes_),) * 2, int)
+        device = choose_device(self.device)
         for raster, marks in map(self._open, find_scenes(cube, labels)):
-            scene, how = self._scene(raster), (Components(**self._reading.scaling), self._built["size"])
+            scene = self._scene(raster)
+            how = (Components(**self._reading.scaling), self._built["size"])
             for (rows, columns), indices in self._reading.classes.read(marks):
                 places = np.argwhere(indices >= 0) + (rows.start, columns.start)
-                if len(samples := cut_windows([(scene, places, indices[indices >= 0])], *how)):
+                samples = cut_windows([(scene, places, indices[indices >= 0])], *how)
+                if len(samples):
                     counts += confusion(samples.labels, predict(self.network_.to(device), samples, device), len(counts))
         if not counts.any():
             raise ValueError(
@@ -213,7 +226,8 @@ class PixelClassifier(Estimator):  # no ClassifierMixin, or cross-validation wou
 
     def _network_input(self, image: Any) -> Tensor:
         """The whole scene, for a network of ours. Yours may take only one window, so it gets the central one."""
-        scene, window = self._scene(image, pixel_bytes=1024), self._built["size"]
+        scene = self._scene(image, pixel_bytes=1024)
+        window = self._built["size"]
         is_own = not self.stored_plan(self._built).method.is_ours
         height, width = scene.shape[:2]
         rows, columns = (range(side // 2, side // 2 + 1) if is_own else range(side) for side in (height, width))
@@ -233,7 +247,8 @@ class PixelClassifier(Estimator):  # no ClassifierMixin, or cross-validation wou
         check_is_fitted(self)
         raster = open_scene(cube, self.variable, "The cube")
         check_map_size(raster, pixel_bytes, MAX_BYTES, "Use predict_to_file, which goes window by window.")
-        check_border(scene := self._reading.bands.read(raster, self.nodata), self._reading.bands)
+        scene = self._reading.bands.read(raster, self.nodata)
+        check_border(scene, self._reading.bands)
         return scene
 
     def _scorer(self, scene: Cube) -> Scorer:

@@ -48,7 +48,8 @@ from ..upgrade import begun_with
 
 # %% ../../nbs/estimators/04_segmenter.ipynb #5c193094
 def _continued(earlier: Sequence[dict[str, float]], later: Sequence[dict[str, float]], kept: int) -> History:
-    history, seconds = History(earlier), earlier[-1].get("seconds", 0) if earlier else 0
+    history = History(earlier)
+    seconds = earlier[-1].get("seconds", 0) if earlier else 0
     for entry in later:
         moved = {"epoch": len(history) + 1, "seconds": round(seconds + entry.get("seconds", 0), 2)}
         history.append(entry | moved | {"kept": entry["epoch"] == kept})
@@ -80,7 +81,7 @@ def _interrupt(model: "Segmenter", progress: Progress) -> KeyboardInterrupt:
 
 def _check_folder(folder: Path, examples: Sequence[Example], given: Any) -> None:
     homes = (
-        [Path(given), *(Path(each.image).parent for each in examples if is_path(each.image))]
+        [Path(given), *(Path(example.image).parent for example in examples if is_path(example.image))]
         if is_folder(given)
         else []
     )
@@ -90,7 +91,8 @@ def _check_folder(folder: Path, examples: Sequence[Example], given: Any) -> None
         raise FileExistsError(
             f"{folder} is a file, so it cannot hold the masks. Name a folder, or a .png or .tif file."
         )
-    if repeated := [name for name, count in Counter(each.name for each in examples).items() if count > 1]:
+    repeated = [name for name, count in Counter(example.name for example in examples).items() if count > 1]
+    if repeated:
         raise ValueError(f"Several images are called {repeated[0]}, so their masks would be too. Rename them.")
 
 # %% ../../nbs/estimators/04_segmenter.ipynb #a2545723
@@ -144,9 +146,17 @@ class Segmenter(Estimator):
         **unknown: Any,
     ) -> None:
         self._reject(unknown)
-        self.method, self.epochs, self.augment, self.seed, self.device = method, epochs, augment, seed, device
-        self.nodata, self.unlabelled, self.class_column = nodata, unlabelled, class_column
-        self.mask_values, self.max_seconds, self.warm_start = mask_values, max_seconds, warm_start
+        self.method = method
+        self.epochs = epochs
+        self.augment = augment
+        self.seed = seed
+        self.device = device
+        self.nodata = nodata
+        self.unlabelled = unlabelled
+        self.class_column = class_column
+        self.mask_values = mask_values
+        self.max_seconds = max_seconds
+        self.warm_start = warm_start
         self.settings = settings
 
     @usual_state()
@@ -173,7 +183,8 @@ class Segmenter(Estimator):
         if path:
             plan, identity = self._checkpointed(plan, data, network, path)
         progress = self.train(data, plan, network, path, keeps_interrupted=True, identity=identity, is_warm=is_warm)
-        self.history_, self._trained_on = _continued(earlier, self.history_, progress.best_epoch), label_files(examples)
+        self.history_ = _continued(earlier, self.history_, progress.best_epoch)
+        self._trained_on = label_files(examples)
         if progress.interrupted:
             raise _interrupt(self, progress)
         if path and path.is_file() and not is_protected(path):
@@ -236,7 +247,8 @@ class Segmenter(Estimator):
         in_folder = in_folder or not is_single
         if in_folder:
             _check_folder(path, examples, image)
-        targets, read = list[Path](), list[Path]()
+        targets = list[Path]()
+        read = list[Path]()
         for index, example in enumerate(examples):
             raster = open_image(example.image, index, bands, lambda _: None)
             targets.append(path / (example.name + mask_suffix(raster, int(values.max()))) if in_folder else path)
@@ -253,7 +265,8 @@ class Segmenter(Estimator):
         It takes what `fit` takes. Of a folder with a split, it takes test, or else val.
         """
         check_is_fitted(self)
-        classes, counts = self._reading.classes, np.zeros((len(self.classes_),) * 2, int)
+        classes = self._reading.classes
+        counts = np.zeros((len(self.classes_),) * 2, int)
         for index, example in enumerate(progress_bar(find_pairs(images, masks, ("test", "validation")), "Scoring")):
             cube, scorer, side = self._open(example.image, index, DENSE_TILE, 8)
             marks = load_pair(cube, example.labels, self.unlabelled, self.class_column, classes.mask_values)
@@ -320,12 +333,18 @@ class Segmenter(Estimator):
 
     def _suited(self, plan: Plan, data: TrainingSet) -> tuple[Plan, TrainingSet]:
         assert isinstance(data.samples, MaskedImages) and isinstance(plan.recipe, SegmentationRecipe)
-        earlier, classes = data.reading.held_back, len(data.reading.classes.values)
+        earlier = data.reading.held_back
+        classes = len(data.reading.classes.values)
         recipe, reading, samples = _with_view(plan.recipe, data, plan.fixed, is_new=earlier == {})
-        share, rng = recipe.held_share * bool(recipe.patience), np.random.default_rng(self.seed)
+        share = recipe.held_share * bool(recipe.patience)
+        rng = np.random.default_rng(self.seed)
         squares = squares_after(earlier, data.samples, classes, share, rng)
         held = hold_back(samples, [squares[fingerprint([image])] for image in data.samples.images], classes)
-        kept = None if earlier is None else earlier | {name: own if held else [] for name, own in squares.items()}
+        kept = (
+            None
+            if earlier is None
+            else earlier | {name: held_squares if held else [] for name, held_squares in squares.items()}
+        )
         return plan._replace(recipe=recipe), TrainingSet(samples, replace(reading, held_back=kept), data.summary, held)
 
     def _network_input(self, image: Any) -> Tensor:
@@ -338,8 +357,8 @@ class Segmenter(Estimator):
     def _for_each(self, predict: Callable[[Any, int], np.ndarray], images: Any) -> Any:
         check_is_fitted(self)
         examples, is_single = find_unlabelled(images, self._reading.bands)
-        found = [predict(example.image, index) for index, example in enumerate(progress_bar(examples, "Predicting"))]
-        return found[0] if is_single else found
+        results = [predict(example.image, index) for index, example in enumerate(progress_bar(examples, "Predicting"))]
+        return results[0] if is_single else results
 
     def _open(self, image: Any, index: int, tile: int, pixel_bytes: int = 0) -> tuple[Cube, Scorer, int]:
         """The image, its scorer, and `tile` on the grid of a network that pools. Its result must fit in memory."""

@@ -45,9 +45,12 @@ def class_colours(count: int) -> np.ndarray:
 # %% ../../nbs/experiments/04_by_products.ipynb #61c998ca
 def save_map(run: Run, out_dir: str | Path, device: str = "auto") -> None:
     """Classifies every pixel of the scene, into map.png and perhaps map.tif."""
-    if path := _to_make(run, out_dir, "map.png"):
-        model, raster = run.fitted(out_dir, device), run.split.raster
-        classes, numbers = len(run.split.classes), run.for_parts(model).predict(run.split.test[0])
+    path = _to_make(run, out_dir, "map.png")
+    if path:
+        model = run.fitted(out_dir, device)
+        raster = run.split.raster
+        classes = len(run.split.classes)
+        numbers = run.for_parts(model).predict(run.split.test[0])
         if raster and is_placed(raster):
             values = np.array([model.unlabelled_, *model.classes_])[numbers]
             write_geotiff(path.with_suffix(".tif"), with_legend(values, run.split.reading.classes.legend), raster)
@@ -68,11 +71,14 @@ def save_feature_maps(run: Run, out_dir: str | Path) -> None:
     """One feature map of each layer, into feature_maps.npz, and their input into input.png."""
     images, labels = run.split.test
     image = images[np.argmax(labels == 1)]
-    if path := _to_make(run, out_dir, "input.png"):
+    path = _to_make(run, out_dir, "input.png")
+    if path:
         with atomic_path(path) as partial:
             Image.fromarray((255 * as_colour(image)).astype(np.uint8)).save(partial)
-    if path := _to_make(run, out_dir, "feature_maps.npz"):
-        model, kept = run.for_parts(run.fitted(out_dir, "cpu")), {}
+    path = _to_make(run, out_dir, "feature_maps.npz")
+    if path:
+        model = run.for_parts(run.fitted(out_dir, "cpu"))
+        kept = {}
         for number, (kinds, maps) in enumerate(with_kinds(model.network_, model.feature_maps(image)), 1):
             unit = maps.var((1, 2)).argmax()
             kept[f"layer {number}: {kinds[unit]}".removesuffix(": ")] = maps[unit]
@@ -81,8 +87,10 @@ def save_feature_maps(run: Run, out_dir: str | Path) -> None:
 # %% ../../nbs/experiments/04_by_products.ipynb #afae6372
 def save_opening(run: Run, out_dir: str | Path) -> None:
     """DeepMorphSynNet's footprint and stages, into opening.npz."""
-    if path := _to_make(run, out_dir, "opening.npz"):
-        layer, (images, labels) = run.fitted(out_dir, "cpu").network_.features, run.split.test
+    path = _to_make(run, out_dir, "opening.npz")
+    if path:
+        layer = run.fitted(out_dir, "cpu").network_.features
+        images, labels = run.split.test
         images = [images[first][..., 0].astype(np.float32) for first in np.unique(labels, return_index=True)[1]]
         shapes = [image[image.any(1)][:, image.any(0)] for image in images]
         centred = np.stack([np.pad(shape, [((31 - side) // 2,) * 2 for side in shape.shape]) for shape in shapes])

@@ -65,8 +65,8 @@ def select(
     """The runs of one method whose settings depart from the recipe by exactly `changed`."""
     by_budget = defaultdict(list)
     for record in records:
-        found = record["dataset"], record["recipe"], record["details"].get("split", "random")
-        if found == (dataset, recipe, split) and departures(record) == changed:
+        experiment = record["dataset"], record["recipe"], record["details"].get("split", "random")
+        if experiment == (dataset, recipe, split) and departures(record) == changed:
             by_budget[record["epochs"], *record["input_shape"]].append(record)
     methods = {budget: {record["method"] for record in runs} for budget, runs in by_budget.items()}
     usual = max(by_budget, key=lambda budget: (len(methods[budget]), len(by_budget[budget]), budget), default=())
@@ -91,7 +91,8 @@ def rivals(records: Sequence[Record], ours: str, theirs: str) -> list[tuple[list
 
 def gap_table(records: Sequence[Record], ours: str, theirs: str) -> pd.DataFrame:
     """Two methods' accuracies and their difference at each budget, over the runs that have a partner."""
-    rows, run = [], itemgetter("fingerprint", "seed")
+    rows = []
+    run = itemgetter("fingerprint", "seed")
     for a, b in rivals(records, ours, theirs):
         shared = set(map(run, a)) & set(map(run, b))
         levels = [accuracy_text([record for record in side if run(record) in shared]) for side in (a, b)]
@@ -106,12 +107,14 @@ def split_table(records: Sequence[Record]) -> pd.DataFrame:
     def settings(record: Record) -> list[Any]:
         return [record["dataset"], record["method"], record["recipe"], *_budget(record)[2:4], departures(record)]
 
-    rows, scenes = [], groups(record for record in records if "overlap" in record["details"])
+    rows = []
+    scenes = groups(record for record in records if "overlap" in record["details"])
     for base, other in product(scenes, scenes):
         is_random = [group[0]["details"]["split"] == "random" for group in (base, other)]
         if is_random == [True, False] and settings(base[0]) == settings(other[0]):
             for group, gap in ((base, ""), (other, str(paired_difference(other, base, shared=["seed"])))):
-                first, overlap = group[0], np.mean([record["details"]["overlap"] for record in group])
+                first = group[0]
+                overlap = np.mean([record["details"]["overlap"] for record in group])
                 row = (
                     title(first["dataset"]),
                     label(first),
@@ -130,8 +133,10 @@ _CUSTOMARY = {"sirst": ("iou", "pd", "fa"), "dibco": ("iou", "f_measure")}
 
 def overlap_table(records: Sequence[Record], published: bool = True) -> pd.DataFrame:
     """One row for each group of runs on one data set, with the measures that its field uses."""
-    rows, dataset = [], records[0]["dataset"]
-    for group, how in zip(found := groups(records), protocols(found)):
+    rows = []
+    dataset = records[0]["dataset"]
+    run_groups = groups(records)
+    for group, how in zip(run_groups, protocols(run_groups)):
         row = {"Method": label(group[0]), "Protocol": how, "Runs": str(len(group))}
         row |= {MEASURES[measure]: accuracy_text(group, measure) for measure in _CUSTOMARY.get(dataset, MEASURES)}
         speed = np.mean([record.get("pixels_per_second", np.nan) for record in group]) / 1e6

@@ -7,7 +7,6 @@ __all__ = ['title', 'task_of', 'method_of', 'label', 'departures', 'protocol', '
 
 # %% ../../nbs/experiments/06_descriptions.ipynb #85702400
 import json
-from collections import Counter
 from collections.abc import Iterable, Sequence
 from itertools import groupby
 from typing import Any
@@ -25,7 +24,7 @@ from ..training.recipes import RECIPES, Recipe, get_recipe, named_segmentation_r
 
 # %% ../../nbs/experiments/06_descriptions.ipynb #e48f93fe
 _TITLES = {"square": "Squares", "rectangle": "Rectangles"}
-_TITLES |= {name: each.title for sets in (AERIAL_SETS, SCENES, MASK_SETS) for name, each in sets.items()}
+_TITLES |= {name: dataset.title for sets in (AERIAL_SETS, SCENES, MASK_SETS) for name, dataset in sets.items()}
 
 
 def title(dataset: str) -> str:
@@ -83,7 +82,8 @@ def departures(record: Record) -> dict[str, Any]:
 
 def protocol(record: Record) -> str:
     """How a run was made, in a few words."""
-    size, details = record["input_shape"][-1], record["details"]
+    size = record["input_shape"][-1]
+    details = record["details"]
     fitter = method_of(record).fitter
     if record["method"] == "resnet18_pretrained":
         return f"ImageNet weights, linear head, {size}×{size}"
@@ -94,7 +94,8 @@ def protocol(record: Record) -> str:
         parts = ["stops by itself" if record["settings"].get("patience") else f"{steps:,} steps"]
     elif fitter == "forest":
         parts = [f"{TREES} trees", parts[-1]]
-    if "bands" in details and (kept := details.get("components", record["input_shape"][0])) != min(3, details["bands"]):
+    kept = details.get("components", record["input_shape"][0])
+    if "bands" in details and kept != min(3, details["bands"]):
         parts.append(f"{kept} components")
     if "per_class" in details:
         parts.append(f"{details['per_class']} per class")
@@ -111,12 +112,14 @@ _DIGESTS = {"data": "source", "network": "network"}
 
 def facts(record: Record) -> dict[str, Any]:
     """All that a run was made from, but its seed and fold."""
-    details, (channels, side, _), is_scene = record["details"], record["input_shape"], "bands" in record["details"]
-    found = {"recipe": record["recipe"], "epochs": record["epochs"], "window" if is_scene else "size": side}
-    found |= {"components" if is_scene else "bands": channels, "split": details.get("split", "random")}
-    found |= {name: details[name] for name in ("components", "per_class", "caveat", "limit") if details.get(name)}
-    found |= {name: value for name, value in _settings(record).items() if name not in ("name", "epochs")}
-    return found | ({} if record.get("fold") else {"training_samples": record.get("samples", {}).get("train")})
+    details = record["details"]
+    channels, side, _ = record["input_shape"]
+    is_scene = "bands" in record["details"]
+    made_from = {"recipe": record["recipe"], "epochs": record["epochs"], "window" if is_scene else "size": side}
+    made_from |= {"components" if is_scene else "bands": channels, "split": details.get("split", "random")}
+    made_from |= {name: details[name] for name in ("components", "per_class", "caveat", "limit") if details.get(name)}
+    made_from |= {name: value for name, value in _settings(record).items() if name not in ("name", "epochs")}
+    return made_from | ({} if record.get("fold") else {"training_samples": record.get("samples", {}).get("train")})
 
 # %% ../../nbs/experiments/06_descriptions.ipynb #8b1e4a9b
 def _by_digests(runs: list[Record]) -> list[list[Record]]:
@@ -138,7 +141,8 @@ def groups(records: Iterable[Record]) -> list[list[Record]]:
             record["input_shape"][1:] if "components" in record["details"] else record["input_shape"]
         )  # seeds differ
         budget = record["dataset"], record["recipe"], shape, record["epochs"]
-        method, drawn = (methods.index(record["method"]), record["method"]), record["details"].get("per_class", 0)
+        method = (methods.index(record["method"]), record["method"])
+        drawn = record["details"].get("per_class", 0)
         numbers = {name: float(value) if isinstance(value, int) else value for name, value in facts(record).items()}
         return *budget, *method, drawn, protocol(record), json.dumps(numbers, sort_keys=True)
 
@@ -148,20 +152,21 @@ def groups(records: Iterable[Record]) -> list[list[Record]]:
 def _differences(firsts: Sequence[Record], names: Sequence[str], starts: Sequence[str]) -> list[str]:
     """`starts`, with those of the facts `names` that differ, and with further ones while two read the same."""
     known = [facts(run) | {name: run.get(field, "")[:6] for name, field in _DIGESTS.items()} for run in firsts]
-    known = [own | {"weights": run.get("parameters")} for own, run in zip(known, firsts)]
+    known = [run_facts | {"weights": run.get("parameters")} for run_facts, run in zip(known, firsts)]
     texts = list(starts)
-    for name in dict.fromkeys([*names, *(name for own in known for name in own)]):
-        values = [str(own.get(name)) for own in known]
+    for name in dict.fromkeys([*names, *(name for run_facts in known for name in run_facts)]):
+        values = [str(run_facts.get(name)) for run_facts in known]
         peers = [texts[n] if name not in names else "" for n in range(len(texts))]
-        for n, own in enumerate(known):
-            if own.get(name) is not None and len({v for v, peer in zip(values, peers) if peer == peers[n]}) > 1:
+        for n, run_facts in enumerate(known):
+            if run_facts.get(name) is not None and len({v for v, peer in zip(values, peers) if peer == peers[n]}) > 1:
                 texts[n] += f", {name.replace('_', ' ')} {values[n]}"
-    return [text + f" ({n + 1})" * (Counter(texts)[text] > 1) for n, text in enumerate(texts)]
+    return [f"{text} ({n + 1})" if texts.count(text) > 1 else text for n, text in enumerate(texts)]
 
 
 def headings(rows: Sequence[Sequence[Record]]) -> list[str]:
     """For each group of runs its method, and whatever differs among the groups."""
-    firsts, chosen = [group[0] for group in rows], ["recipe", "epochs", "window", "size", "components", "split"]
+    firsts = [group[0] for group in rows]
+    chosen = ["recipe", "epochs", "window", "size", "components", "split"]
     departed = [name for run in firsts for name in departures(run) if name != "strides"]
     return _differences(firsts, [*chosen, "per_class", *departed], [label(run) for run in firsts])
 

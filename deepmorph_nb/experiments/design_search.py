@@ -19,16 +19,20 @@ from ..networks.variants import TUNED_CONVNET
 
 # %% ../../nbs/experiments/16_design_search.ipynb #5c25709e
 Trial = tuple[str, dict[str, Any]]
-RECIPE, NETWORKS = "paper_augmented", ("DeepMorphNet", "ConvNet")
+RECIPE = "paper_augmented"
+NETWORKS = ("DeepMorphNet", "ConvNet")
 
 
 def _both(morphological: dict[str, Any], convolutional: dict[str, Any] | None = None) -> list[Trial | None]:
     return [("deepmorphnet_norm", morphological), None if convolutional is None else ("convnet", convolutional)]
 
 
-_SMALL, _POINTS = {"kernels": (5, 3, 3, 3, 3)}, {"points": 4}
-_PROFILE, _POOLED = _SMALL | {"head": "profile", "mixes": 64}, _SMALL | {"head": "pooled"}
-_SEPARABLE, _LARGER = {"separable": True}, TUNED_CONVNET
+_SMALL = {"kernels": (5, 3, 3, 3, 3)}
+_POINTS = {"points": 4}
+_PROFILE = _SMALL | {"head": "profile", "mixes": 64}
+_POOLED = _SMALL | {"head": "pooled"}
+_SEPARABLE = {"separable": True}
+_LARGER = TUNED_CONVNET
 _LAYERS = _POINTS | _SEPARABLE | {"relu": True}
 TRIALS: dict[str, list[Trial | None]] = {
     "the paper's design": [("deepmorphnet", {}), ("convnet", {})],
@@ -56,10 +60,10 @@ def trial_records(records: Sequence[Record]) -> dict[tuple[str, str], Record]:
     """The record of each change and network that has one."""
     budgets: dict[tuple[Any, ...], dict[tuple[str, str], Record]] = {}
     for record in (r for r in records if r.get("recipe") == RECIPE and (r["fold"], r["status"]) == (1, "finished")):
-        own = record["method"], departures(record)
+        trial = record["method"], departures(record)
         for change, trials in TRIALS.items():
-            if own in trials:
-                budgets.setdefault(_budget(record), {})[change, NETWORKS[trials.index(own)]] = record
+            if trial in trials:
+                budgets.setdefault(_budget(record), {})[change, NETWORKS[trials.index(trial)]] = record
     return max(budgets.values(), key=len, default={})
 
 
@@ -69,21 +73,23 @@ def settled_accuracy(record: Record) -> float:
 
 # %% ../../nbs/experiments/16_design_search.ipynb #c175b7b1
 def _cost(record: Record) -> str:
-    loss, weights, hardware = record["history"][-1]["loss"], record["parameters"] / 1e6, record["hardware"]
-    cost, ran_on = (
-        f"{loss:.2f}, {weights:.2f}M, {train_minutes([record]):.0f} min",
-        hardware["gpu"] or hardware.get("instructions"),
-    )
+    loss = record["history"][-1]["loss"]
+    weights = record["parameters"] / 1e6
+    hardware = record["hardware"]
+    cost = f"{loss:.2f}, {weights:.2f}M, {train_minutes([record]):.0f} min"
+    ran_on = hardware["gpu"] or hardware.get("instructions")
     return f"{cost} ({ran_on})" if ran_on else cost
 
 
 def search_table(records: Sequence[Record], costs: bool = False) -> pd.DataFrame:
     """Each network's validation accuracy after each change. `costs` adds its last loss, weights and training time."""
-    found, rows = trial_records(records), []
+    by_trial = trial_records(records)
+    rows = []
     for change, trials in TRIALS.items():
-        rows.append(row := {"Change": change})
+        row = {"Change": change}
+        rows.append(row)
         for network, trial in zip(NETWORKS, trials):
-            record = found.get((change, network))
+            record = by_trial.get((change, network))
             row[network] = f"{settled_accuracy(record):.1f}" if record else "not run" if trial else ""
             if costs and record:
                 row[f"{network}'s loss, size, time"] = _cost(record)

@@ -50,15 +50,18 @@ class RelitRun(Run):
     """A run whose record holds `other_light`: a confusion matrix for each of `LIGHTS`, if its images are bytes."""
 
     def scores(self, model: Any) -> Record:
-        (images, masks), found = self.split.test, {}
-        for name, (gain, gamma) in LIGHTS.items() if all(image.dtype == np.uint8 for image in images) else ():
-            curve = (255 * gain * np.linspace(0, 1, 256) ** gamma).round().astype(np.uint8)
-            pairs = zip(masks, self.for_parts(model).predict([curve[image] for image in images]))
-            found[name] = segmentation_scores(pairs, len(self.split.classes))["confusion"]
-        return super().scores(model) | {"other_light": found}
+        images, masks = self.split.test
+        confusions = {}
+        if all(image.dtype == np.uint8 for image in images):
+            for name, (gain, gamma) in LIGHTS.items():
+                curve = (255 * gain * np.linspace(0, 1, 256) ** gamma).round().astype(np.uint8)
+                pairs = zip(masks, self.for_parts(model).predict([curve[image] for image in images]))
+                confusions[name] = segmentation_scores(pairs, len(self.split.classes))["confusion"]
+        return super().scores(model) | {"other_light": confusions}
 
 # %% ../../nbs/experiments/13_few_labels.ipynb #3dcdd2a8
-FOREST, FOREST_SETTINGS = "feature_forest", {"trees": 30, "pixels": 30_000, "least_of_a_class": 100, "leaf": 5}
+FOREST = "feature_forest"
+FOREST_SETTINGS = {"trees": 30, "pixels": 30_000, "least_of_a_class": 100, "leaf": 5}
 
 
 def _features(image: np.ndarray, bands: int) -> np.ndarray:
@@ -72,13 +75,15 @@ def _features(image: np.ndarray, bands: int) -> np.ndarray:
 def fit_forest(images: Sequence[np.ndarray], masks: Sequence[np.ndarray], seed: int) -> Callable[..., np.ndarray]:
     """A function from an image (H, W, bands) to its class indices."""
     bands = 1 if all((image == image[..., :1]).all() for image in images) else images[0].shape[2]
-    rng, labels, chosen = np.random.default_rng(seed), np.concatenate([mask.ravel() for mask in masks]), []
-    for own in (np.flatnonzero(labels == index) for index in range(labels.max() + 1)):
-        share = FOREST_SETTINGS["pixels"] * len(own) // np.count_nonzero(labels >= 0)
-        chosen.append(rng.permutation(own)[: max(share, FOREST_SETTINGS["least_of_a_class"])])
+    rng = np.random.default_rng(seed)
+    labels = np.concatenate([mask.ravel() for mask in masks])
+    chosen = []
+    for members in (np.flatnonzero(labels == index) for index in range(labels.max() + 1)):
+        share = FOREST_SETTINGS["pixels"] * len(members) // np.count_nonzero(labels >= 0)
+        chosen.append(rng.permutation(members)[: max(share, FOREST_SETTINGS["least_of_a_class"])])
     picked = np.bincount(np.concatenate(chosen), minlength=len(labels)) > 0
     by_image = np.split(picked, np.cumsum([mask.size for mask in masks])[:-1])
-    samples = np.concatenate([_features(image, bands)[own] for image, own in zip(images, by_image)])
+    samples = np.concatenate([_features(image, bands)[sampled] for image, sampled in zip(images, by_image)])
     forest = RandomForestClassifier(
         FOREST_SETTINGS["trees"], min_samples_leaf=FOREST_SETTINGS["leaf"], random_state=seed
     )
@@ -89,8 +94,11 @@ def fit_forest(images: Sequence[np.ndarray], masks: Sequence[np.ndarray], seed: 
 def forest_record(split: Split, seed: int, out_dir: Path) -> Record:
     """The forest's record on `split`, made unless it exists."""
     folder = run_folder(out_dir, split, f"{FOREST}-seed{seed}", digest([split.fingerprint, seed, FOREST_SETTINGS]))
-    if not (path := folder / "result.json").exists():
-        times, predict = [(clock := speed_clock("cpu"))()], fit_forest(*split.train, seed)
+    path = folder / "result.json"
+    if not path.exists():
+        clock = speed_clock("cpu")
+        times = [clock()]
+        predict = fit_forest(*split.train, seed)
         times.append(clock())
         predicted = [predict(image) for image in split.test[0]]
         speed = round(sum(mask.size for mask in predicted) / (clock() - times[1]))
@@ -145,9 +153,9 @@ def _row(record: Record) -> dict[str, Any]:
 def few_label_runs(records: Iterable[Record]) -> pd.DataFrame:
     """One row for each run on a few images. `Limit` is in seconds, and 0 for a fit with the defaults."""
     order = ["multiscale_morphnet", *methods_for("masks"), FOREST]
-    own = [record for record in records if "labelled" in record["details"]]
-    own.sort(key=lambda run: (_augmentation(run), [*order, run["method"]].index(run["method"])))
-    return pd.DataFrame(map(_row, own))
+    few = [record for record in records if "labelled" in record["details"]]
+    few.sort(key=lambda run: (_augmentation(run), [*order, run["method"]].index(run["method"])))
+    return pd.DataFrame(map(_row, few))
 
 # %% ../../nbs/experiments/13_few_labels.ipynb #6ae220cf
 def _ending_with(rows: list[dict[str, Any]], last: list[str]) -> pd.DataFrame:
@@ -157,16 +165,17 @@ def _ending_with(rows: list[dict[str, Any]], last: list[str]) -> pd.DataFrame:
 
 def f1_table(runs: pd.DataFrame) -> pd.DataFrame:
     """F1 over the seeds on each data set, with what a fit costs and the mean over the sets that all rows have."""
-    rows, in_rows = [], runs.query("Limit == 0").groupby(["Images", "Method"])["Data"].agg(set)
+    rows = []
+    in_rows = runs.query("Limit == 0").groupby(["Images", "Method"])["Data"].agg(set)
     shared = sorted(set.intersection(*in_rows))
-    for (images, method), own in (
+    for (images, method), row_runs in (
         runs.query("Limit == 0").sort_values("Images", kind="stable").groupby(["Images", "Method"], sort=False)
     ):
-        scores = own.groupby("Data")["F1"].agg(["mean", "std"])
+        scores = row_runs.groupby("Data")["F1"].agg(["mean", "std"])
         row = {"Images": images, "Method": method}
         row |= {data: f"{mean:.1f} ± {std:.1f}".removesuffix(" ± nan") for data, (mean, std) in scores.iterrows()}
-        row |= {"Mean": f"{scores['mean'][shared].mean():.1f}", "Runs": str(len(own))}
-        rows.append(row | {"Fit (s)": f"{own['Fit (s)'].mean():.0f}", "Mpx/s": f"{own['Mpx/s'].mean():.1f}"})
+        row |= {"Mean": f"{scores['mean'][shared].mean():.1f}", "Runs": str(len(row_runs))}
+        rows.append(row | {"Fit (s)": f"{row_runs['Fit (s)'].mean():.0f}", "Mpx/s": f"{row_runs['Mpx/s'].mean():.1f}"})
     return _ending_with(rows, ["Mean", "Runs", "Fit (s)", "Mpx/s"])
 
 
@@ -183,7 +192,7 @@ def lead_table(runs: pd.DataFrame) -> pd.DataFrame:
     ours, *others = runs["Method"].unique()
     rows = [
         {"Images": images, "Against": other}
-        | {data: f"{own.mean():+.1f}" for data, own in gaps.groupby("Data")}
+        | {data: f"{data_gaps.mean():+.1f}" for data, data_gaps in gaps.groupby("Data")}
         | {"All pairs": str(interval(gaps.tolist()))}
         for other in others
         for images, gaps in (scores[ours] - scores[other]).dropna().groupby("Images")

@@ -139,7 +139,9 @@ def _gradient_error(module: nn.Module, ours: list[Tensor], theirs: list[Tensor],
     layers = [part for part in module.modules() if isinstance(part, MorphLayer)]
     any_order = any(not layer.flat or layer.gradient == "flip" for layer in layers)
     is_equal = torch.allclose(ours[0], theirs[0], atol=1e-5) if any_order else torch.equal(ours[0], theirs[0])
-    errors = [float((own - other).abs().max() / other.abs().max()) for own, other in zip(ours[1:], theirs[1:])]
+    errors = [
+        float((gradient - other).abs().max() / other.abs().max()) for gradient, other in zip(ours[1:], theirs[1:])
+    ]
     if not (is_equal and all(error < tolerance for error in errors)):
         raise AssertionError(f"values equal: {is_equal}; gradients off by {errors}")
     return max(errors, default=0.0)
@@ -168,7 +170,7 @@ def compared(module: nn.Module, x: Tensor, name: str, reference: str, tolerance:
         raise AssertionError(f"ran on {sorted(used)}")
     if not all(map(torch.equal, repeatable, again)):
         raise AssertionError("does not repeat under deterministic algorithms")
-    return max(_gradient_error(module, found, theirs, tolerance) for found in (ours, repeatable))
+    return max(_gradient_error(module, results, theirs, tolerance) for results in (ours, repeatable))
 
 # %% ../../nbs/experiments/17_gpu_kernels.ipynb #2199f3e8
 def check_case(name: str, device: torch.device, reference: str = "portable", scale: int = 1) -> str:

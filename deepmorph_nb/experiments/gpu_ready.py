@@ -25,7 +25,8 @@ OLDER_BUILD = (
 
 def _driver() -> str:
     """The NVIDIA driver's version, or nothing if there is none."""
-    if not (program := shutil.which("nvidia-smi")):
+    program = shutil.which("nvidia-smi")
+    if not program:
         return ""
     asked = subprocess.run(
         [program, "--query-gpu=driver_version", "--format=csv,noheader"], capture_output=True, text=True
@@ -34,7 +35,8 @@ def _driver() -> str:
 
 
 def _why_no_gpu() -> str:
-    driver, cuda = _driver(), torch.version.cuda
+    driver = _driver()
+    cuda = torch.version.cuda
     if not driver:
         return "No NVIDIA driver answers. Run this on a machine with a GPU, or start the container with its GPUs."
     if cuda is None:
@@ -52,9 +54,11 @@ def check_gpu(device: torch.device) -> str:
     with warnings.catch_warnings(action="ignore"):
         if not torch.cuda.is_available():
             raise NotReady(f"No usable GPU. {_why_no_gpu()}")
-        if (device.index or 0) >= (count := torch.cuda.device_count()):
+        count = torch.cuda.device_count()
+        if (device.index or 0) >= count:
             raise NotReady(f"There is no {device}: PyTorch sees {count} GPUs. Choose another.")
-        name, (major, minor) = torch.cuda.get_device_name(device), torch.cuda.get_device_capability(device)
+        name = torch.cuda.get_device_name(device)
+        major, minor = torch.cuda.get_device_capability(device)
         try:
             (torch.ones(2, device=device) + 1).sum().item()
         except RuntimeError as error:

@@ -105,8 +105,8 @@ def _chosen_jobs(options: argparse.Namespace, given: dict[str, Any]) -> dict[str
     if "methods" in given:
         jobs.pop("tuned", None)
     for name, job in jobs.items():
-        own = {key: value for key, value in given.items() if key in declared[job.notebook] and value is not None}
-        jobs[name] = job._replace(parameters=job.parameters | own)
+        overrides = {key: value for key, value in given.items() if key in declared[job.notebook] and value is not None}
+        jobs[name] = job._replace(parameters=job.parameters | overrides)
     return jobs
 
 # %% ../../nbs/experiments/14_paper_tables.ipynb #f8c22f77

@@ -39,12 +39,13 @@ _NAMES = ("scene", "dataset", "variable", "class_column")
 
 def _meant(value: Any) -> Any:
     if isinstance(value, Mapping):
-        return {name: _meant(each) for name, each in value.items()}
+        return {name: _meant(part) for name, part in value.items()}
     if isinstance(value, list | tuple):
-        return [_meant(each) for each in value]
-    for convert in (int, float, lambda text: _WORDS[text.lower()]) if isinstance(value, str) else ():
-        with suppress(ValueError, KeyError):
-            return convert(value)
+        return [_meant(part) for part in value]
+    if isinstance(value, str):
+        for convert in (int, float, lambda text: _WORDS[text.lower()]):
+            with suppress(ValueError, KeyError):
+                return convert(value)
     return value
 
 
@@ -104,8 +105,8 @@ def parse_list(given: Any, kind: Callable[[Any], Any] = str) -> list[Any]:
 def parse_settings(given: Any) -> list[dict[str, Any]]:
     """A sweep, from one mapping, a list of them, or either as YAML or JSON text."""
     given = _meant(yaml.safe_load(given) if isinstance(given, str) else given) or {}
-    sweep = [each or {} for each in given] if isinstance(given, list) else [given]
-    if not all(isinstance(each, dict) for each in sweep):
+    sweep = [trial or {} for trial in given] if isinstance(given, list) else [given]
+    if not all(isinstance(trial, dict) for trial in sweep):
         raise ValueError(
             f"settings must be a mapping such as {{learning_rate: 0.01}} or a list of them, got {given!r}."
         )

@@ -39,8 +39,8 @@ PAPER: dict[str, dict[str, tuple[str, ...]]] = {
 # %% ../../nbs/experiments/05_published.ipynb #f495fc25
 def printed_accuracy(dataset: str, method: str) -> float | None:
     """The paper's mean accuracy, if it has one."""
-    found = PAPER.get(dataset, {}).get(method)
-    return float(found[0].split()[0]) if found else None
+    printed = PAPER.get(dataset, {}).get(method)
+    return float(printed[0].split()[0]) if printed else None
 
 # %% ../../nbs/experiments/05_published.ipynb #45f77fb6
 PUBLISHED = {

@@ -52,7 +52,8 @@ def _test_scores(model: Any, split: Split) -> Record:
         return accuracy_scores(model.confusion(inputs, truth))
     if isinstance(model, ImageClassifier):
         return accuracy_scores(confusion(truth, model.predict(inputs), len(split.classes)))
-    start = (clock := speed_clock(model.device))()
+    clock = speed_clock(model.device)
+    start = clock()
     predicted = model.predict(inputs)
     speed = round(sum(mask.size for mask in predicted) / (clock() - start))
     return segmentation_scores(zip(truth, predicted), len(split.classes)) | {"pixels_per_second": speed}
@@ -71,9 +72,10 @@ def _taken_over(model: Any, reading: Reading) -> tuple[Any, Plan, Reading]:
 
 def _sized(estimator: Estimator, split: Split) -> tuple[dict[str, Any], Split]:
     """The window, components or image size: the estimator's where it sets them, and otherwise the split's."""
-    own, usual = estimator.get_params(), type(estimator)().get_params()
+    arguments = estimator.get_params()
+    usual = type(estimator)().get_params()
     theirs = {name: value for name, value in split.options.items() if name in ("window", "components", "image_size")}
-    sizes = theirs | {name: own[name] for name in theirs if own[name] != usual[name]}
+    sizes = theirs | {name: arguments[name] for name in theirs if arguments[name] != usual[name]}
     if isinstance(estimator, PixelClassifier) and sizes["components"] == 3:
         sizes["components"] = estimator.kept_components()
     return sizes, split.resized(**sizes) if split.resized and sizes != theirs else split
@@ -126,7 +128,8 @@ class Run:
         self, device: str | torch.device = "auto", network: Any = None, checkpoint: Path | None = None
     ) -> tuple[Any, Progress]:
         """A copy of the estimator that has trained `network`, or a new one, and how that went."""
-        model, split = self._for_parts(device), self.split
+        model = self._for_parts(device)
+        split = self.split
         validation = {"validation": split.validation} if split.validation else {}
         data = model.prepare(*split.train, split.as_read, **validation)
         network = self.new_network() if network is None else network
@@ -134,9 +137,11 @@ class Run:
 
     def fitted(self, out_dir: str | Path, device: str = "auto") -> Any:
         """The finished run's estimator. It reads the data set's own files, and answers in their label values."""
-        if (path := self.folder(out_dir) / "model.safetensors").exists():
+        path = self.folder(out_dir) / "model.safetensors"
+        if path.exists():
             return load(path, device, method=None if self.plan.method.is_declared else self.estimator.method)
-        (network := self.new_network()).load_state_dict(load_file(path.with_name("weights.safetensors")))
+        network = self.new_network()
+        network.load_state_dict(load_file(path.with_name("weights.safetensors")))
         history = read_record(path.with_name("result.json"))["history"]
         reading = replace(self.split.reading, fills_gaps=False, held_back=None)
         return clone(self.estimator).set_params(device=device).adopt(network, self.plan, reading, history)
@@ -177,8 +182,11 @@ class Run:
 
 # %% ../../nbs/experiments/02_runs.ipynb #1fd279ff
 def _record(run: Run, model: Any, progress: Progress, device: torch.device) -> Record:
-    split, no_scores = run.split, dict.fromkeys(["average_accuracy", "overall_accuracy", "kappa", "confusion"])
+    split = run.split
+    no_scores = dict.fromkeys(["average_accuracy", "overall_accuracy", "kappa", "confusion"])
     network = model.network_ if model else run.new_network()
+    asked = run.recipe.settings()
+    trained = model._built["settings"] if model else asked
     return {
         "format": RECORD_FORMAT,
         "status": "diverged" if progress.diverged else "finished",
@@ -200,8 +208,8 @@ def _record(run: Run, model: Any, progress: Progress, device: torch.device) -> R
         "samples": split.samples,
         "train_counts": split.train_counts,
         "details": split.details,
-        "settings": (asked := run.recipe.settings()),
-        "chosen": {name: own for name, own in model._built["settings"].items() if own != asked[name]} if model else {},
+        "settings": asked,
+        "chosen": {name: value for name, value in trained.items() if value != asked[name]},
         "fingerprint": split.fingerprint,
         "source": split.source[:16],
         "network": run.signature,
@@ -214,9 +222,11 @@ def _record(run: Run, model: Any, progress: Progress, device: torch.device) -> R
 # %% ../../nbs/experiments/02_runs.ipynb #af75395a
 def _train(run: Run, folder: Path, device: torch.device) -> None:
     try:
-        model, progress = run.fit(device, checkpoint=(checkpoint := folder / "checkpoint.pt"))
+        checkpoint = folder / "checkpoint.pt"
+        model, progress = run.fit(device, checkpoint=checkpoint)
     except Diverged as error:
-        model, progress = None, error.progress or Progress(diverged=True)
+        model = None
+        progress = error.progress or Progress(diverged=True)
         warnings.warn(str(error), stacklevel=1)
     if devices.rank() > 0:
         return
@@ -240,7 +250,8 @@ def _finish(run: Run, folder: Path, device: torch.device, wait: bool) -> None:
 # %% ../../nbs/experiments/02_runs.ipynb #f19e0987
 def run_all(runs: Iterable[Run], out_dir: str | Path, device: str | torch.device = "auto") -> list[Record]:
     """Finishes every run and returns the records, in order. Says how many had been finished before."""
-    with devices.joined_processes(chosen := devices.choose_device(device)):
+    chosen = devices.choose_device(device)
+    with devices.joined_processes(chosen):
         return _finish_all(runs, out_dir, chosen)
 
 
@@ -252,9 +263,11 @@ def _finish_all(runs: Iterable[Run], out_dir: str | Path, chosen: torch.device) 
     for run, folder in finished:
         if (folder / "weights.safetensors").exists() and not (folder / "model.safetensors").exists():
             run.fitted(out_dir, "cpu").save(folder / "model.safetensors")
-    for wait in (False, True) if devices.world_size() == 1 else (True,):
+    if devices.world_size() == 1:
         for run, folder in jobs:
-            _finish(run, folder, chosen, wait)
+            _finish(run, folder, chosen, wait=False)
+    for run, folder in jobs:
+        _finish(run, folder, chosen, wait=True)
     return devices.from_first_process(
         [read_record(folder / "result.json") for _, folder in jobs] if devices.rank() == 0 else None
     )
@@ -267,18 +280,22 @@ class GrowthRun(Run):
     """A run of "one_unit" whose record holds its `footprints` by step, and its `threshold`."""
 
     def fit(self, device: Any = "auto", network: Any = None, checkpoint: Path | None = None) -> tuple[Any, Progress]:
-        steps, self.masks = count(), dict[int, np.ndarray]()
+        steps = count()
+        self.masks = dict[int, np.ndarray]()
 
         def keep(network: Any, _: Any) -> None:
-            if network.training and (step := next(steps)) in GROWTH_STEPS:
+            step = next(steps) if network.training else -1
+            if step in GROWTH_STEPS:
                 self.masks[step] = network.erosion.layer.footprints()[0]
 
-        with (network := self.new_network()).register_forward_pre_hook(keep):
+        network = self.new_network()
+        with network.register_forward_pre_hook(keep):
             return super().fit(device, network)
 
     def scores(self, model: Any) -> Record:
         assert isinstance(self.recipe, SegmentationRecipe)
-        head, masks = model.network_.head, self.masks | {self.recipe.epochs * self.recipe.steps: model.footprints()[0]}
+        head = model.network_.head
+        masks = self.masks | {self.recipe.epochs * self.recipe.steps: model.footprints()[0]}
         slope, offset = (float(values[1] - values[0]) for values in (head.weight.detach(), head.bias.detach()))
         drawn = {str(step): ["".join(".#"[on] for on in row) for row in mask.tolist()] for step, mask in masks.items()}
         return super().scores(model) | {"footprints": drawn, "threshold": -offset / slope}

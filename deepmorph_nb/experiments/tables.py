@@ -45,8 +45,11 @@ def accuracy_text(records: Sequence[Record], measure: str = "average_accuracy") 
     values = accuracies(records, measure)
     if not values:
         return "diverged" if records else "not run"
-    diverged, lost = sum(record["status"] == "diverged" for record in records), len(records) - len(values)
-    notes = f" ({lost} diverged)" * (lost > 0) + f" ({diverged - lost} diverged late)" * (diverged > lost)
+    diverged = sum(record["status"] == "diverged" for record in records)
+    lost = len(records) - len(values)
+    notes = f" ({lost} diverged)" if lost else ""
+    if diverged > lost:
+        notes += f" ({diverged - lost} diverged late)"
     if measure == "average_accuracy":
         notes += _untested_note(records)
     return mean_and_spread(values) + notes
@@ -69,7 +72,8 @@ _THEIRS = ["Paper (%)", "Paper (M)", "Paper (GPU h)"]
 def results_table(records: Sequence[Record], complete: Sequence[str] = (), paper: bool = True) -> pd.DataFrame:
     """One row for each group of runs. For the data sets in `complete`, the paper's other rows say "not run"."""
     rows = []
-    for group, how in zip(found := groups(records), protocols(found)):
+    run_groups = groups(records)
+    for group, how in zip(run_groups, protocols(run_groups)):
         first = group[0]
         ours = [title(first["dataset"]), label(first), how, str(len(group)), accuracy_text(group)]
         ours += [f"{first['parameters'] / 1e6:.2f}", f"{train_minutes(group):.1f}"]
@@ -90,7 +94,8 @@ def _count_column(group: Sequence[Record], counts: Sequence[Sequence[int]]) -> d
 
 
 def _recall_column(group: Sequence[Record]) -> dict[str, str]:
-    column, scored = {}, [np.array(run["confusion"]) for run in group if run["confusion"]]
+    column = {}
+    scored = [np.array(run["confusion"]) for run in group if run["confusion"]]
     for index, name in enumerate(group[0]["classes"]):
         recalls = [100 * counts[index, index] / counts[index].sum() for counts in scored if counts[index].any()]
         column[name] = mean_and_spread(recalls) if recalls else "not tested"
@@ -99,9 +104,11 @@ def _recall_column(group: Sequence[Record]) -> dict[str, str]:
 
 def class_table(records: Sequence[Record]) -> pd.DataFrame:
     """For runs on one data set: a row for each class, and a column for each group of runs."""
-    rows, totals = groups(records), {"OA": "overall_accuracy", "AA": "average_accuracy", "Kappa": "kappa"}
+    rows = groups(records)
+    totals = {"OA": "overall_accuracy", "AA": "average_accuracy", "Kappa": "kappa"}
     classes = list(dict.fromkeys(name for group in rows for name in group[0]["classes"]))
-    columns, blank = {"Class": [*classes, *totals, "Runs"]}, [""] * (len(totals) + 1)
+    columns = {"Class": [*classes, *totals, "Runs"]}
+    blank = [""] * (len(totals) + 1)
     sizes = [
         {
             "Train": _count_column(group, [run["train_counts"] for run in group if "train_counts" in run]),
@@ -109,13 +116,14 @@ def class_table(records: Sequence[Record]) -> pd.DataFrame:
         }
         for group in rows
     ]
-    for number, (group, heading, own) in enumerate(zip(rows, headings(rows), sizes)):
-        for part, counts in own.items():
-            known = [each[part] for each in sizes if each[part]]
-            if counts and counts != next((each[part] for each in sizes[:number][::-1] if each[part]), None):
+    for number, (group, heading, part_sizes) in enumerate(zip(rows, headings(rows), sizes)):
+        for part, counts in part_sizes.items():
+            known = [other[part] for other in sizes if other[part]]
+            if counts and counts != next((earlier[part] for earlier in sizes[:number][::-1] if earlier[part]), None):
                 name = part if known.count(counts) == len(known) else f"{part}: {heading}"
                 columns[name] = [*(counts.get(name, "") for name in classes), *blank]
-        recalls, scores = _recall_column(group), [accuracy_text(group, measure) for measure in totals.values()]
+        recalls = _recall_column(group)
+        scores = [accuracy_text(group, measure) for measure in totals.values()]
         columns[heading] = [*(recalls.get(name, "") for name in classes), *scores, str(len(group))]
     return pd.DataFrame(columns)
 

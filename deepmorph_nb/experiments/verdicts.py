@@ -23,7 +23,9 @@ from .tables import accuracies, save_table
 
 # %% ../../nbs/experiments/09_verdicts.ipynb #620820cb
 Runs = Sequence[Record]
-HOLDS, FAILS, OPEN = "holds", "does not hold", "inconclusive"
+HOLDS = "holds"
+FAILS = "does not hold"
+OPEN = "inconclusive"
 
 
 class Finding(NamedTuple):
@@ -46,9 +48,9 @@ def above_zero(gap: Difference) -> str:
 def verdict_table(findings: Sequence[tuple[str, Mapping[str, Finding]]], stem: Path) -> pd.DataFrame:
     """One row for each claim on each (data, claims), saved like any other table."""
     rows = [
-        (data, claim, found.protocol, found.verdict, found.evidence)
+        (data, claim, finding.protocol, finding.verdict, finding.evidence)
         for data, claims in findings
-        for claim, found in claims.items()
+        for claim, finding in claims.items()
     ]
     table = pd.DataFrame(rows, columns=["Data", "Claim", "Recipe and budget", "Verdict", "Evidence"])
     return save_table(table.drop_duplicates(ignore_index=True), stem)
@@ -85,9 +87,11 @@ def alike(methods: Sequence[Runs], within: float) -> Finding:
 # %% ../../nbs/experiments/09_verdicts.ipynb #b2c06ab1
 def reaches(runs: Runs, printed: float) -> Finding:
     """Whether a method is at least as accurate as the paper prints."""
-    if not (level := interval(accuracies(runs))).pairs:
+    level = interval(accuracies(runs))
+    if not level.pairs:
         return NOT_RUN
-    gap, spread = interval([value - printed for value in accuracies(runs)]), str(level).replace("pair", "run")
+    gap = interval([value - printed for value in accuracies(runs)])
+    spread = str(level).replace("pair", "run")
     return Finding(above_zero(gap), protocol(runs[0]), f"{spread} against {printed:.2f}", gap)
 
 

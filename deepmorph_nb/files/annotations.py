@@ -61,7 +61,8 @@ def _blaming(name: object, layout: str) -> Iterator[None]:
 
 # %% ../../nbs/files/12_annotations.ipynb #ab7718d5
 def _labelme_shape(shape: dict[str, Any]) -> Any:
-    kind, points = shape.get("shape_type") or "polygon", np.asarray(shape["points"], float).reshape(-1, 2)
+    kind = shape.get("shape_type") or "polygon"
+    points = np.asarray(shape["points"], float).reshape(-1, 2)
     if kind in ("polygon", "oriented_rectangle") or not np.isfinite(points).all():
         return _polygon(points)
     if kind == "rectangle":
@@ -82,16 +83,20 @@ def _labelme_shape(shape: dict[str, Any]) -> Any:
 
 def _from_labelme(path: Path, document: dict[str, Any]) -> Shapes:
     with _blaming(path, "LabelMe"):
-        shapes, sides = document["shapes"], (document.get("imageHeight"), document.get("imageWidth"))
+        shapes = document["shapes"]
+        sides = (document.get("imageHeight"), document.get("imageWidth"))
         marks = [None if shape["label"] == "__ignore__" else shape_mark(shape["label"]) for shape in shapes]
         size = (int(sides[0]), int(sides[1])) if sides[0] and sides[1] else None
         return Shapes(str(path), list(map(_labelme_shape, shapes)), crs=PIXELS, marks=marks, size=size)
 
 # %% ../../nbs/files/12_annotations.ipynb #e02f3608
 def _unpacked_runs(text: str) -> list[int]:
-    runs, value, shift = list[int](), 0, 0
+    runs = list[int]()
+    value = 0
+    shift = 0
     for bits in (ord(character) - 48 for character in text):
-        value, shift = value | (bits & 31) << shift, shift + 5
+        value = value | (bits & 31) << shift
+        shift = shift + 5
         if shift > 64:
             raise ValueError("a run length has no end")
         if not bits & 32:
@@ -101,12 +106,14 @@ def _unpacked_runs(text: str) -> list[int]:
 
 
 def _from_runs(segmentation: dict[str, Any], sides: tuple[int, int]) -> Any:
-    (height, width), counts = segmentation["size"], segmentation["counts"]
+    height, width = segmentation["size"]
+    counts = segmentation["counts"]
     runs = _unpacked_runs(counts) if isinstance(counts, str) else [int(count) for count in counts]
     if (height, width) != sides or sum(runs) != height * width or min(runs) < 0:
         raise ValueError(f"an annotation has runs of the size {height}x{width} that do not fill an image of {sides}")
     ends = np.cumsum(runs)
-    if not (places := [np.arange(start, stop) for start, stop in zip(ends[::2], ends[1::2]) if stop > start]):
+    places = [np.arange(start, stop) for start, stop in zip(ends[::2], ends[1::2]) if stop > start]
+    if not places:
         return None
     columns, rows = np.divmod(np.concatenate(places), sides[0])
     box = np.zeros((np.ptp(rows) + 1, np.ptp(columns) + 1), bool)
@@ -126,24 +133,29 @@ class CocoImage(NamedTuple):
 
     def shapes(self, sides: tuple[int, int]) -> Shapes:
         """Its shapes, which are to lie on a picture of these `sides`."""
-        found: list[tuple[Any, Mark | None]] = []
+        drawn: list[tuple[Any, Mark | None]] = []
         with _blaming(self.name, "COCO"):
             size = (int(self.entry["height"]), int(self.entry["width"])) if self.entry.get("height") else None
             drawn_on = size if size == sides[::-1] else sides  # as before a photograph's EXIF turn
-            for each in self.annotations:
-                mark, given = self.categories[each["category_id"]], each.get("segmentation") or []
+            for annotation in self.annotations:
+                mark = self.categories[annotation["category_id"]]
+                given = annotation.get("segmentation") or []
                 if isinstance(given, dict):
-                    found.append((_from_runs(given, drawn_on), mark))
-                elif parts := list(filter(None, given if given and isinstance(given[0], list) else [given])):
-                    found += [(_polygon(part), mark) for part in parts]
-                elif box := each.get("bbox"):
-                    found.append((shapely.box(box[0], box[1], box[0] + box[2], box[1] + box[3]), None))
-        geometries, marks = [geometry for geometry, _ in found], [mark for _, mark in found]
+                    drawn.append((_from_runs(given, drawn_on), mark))
+                    continue
+                outlines = given if given and isinstance(given[0], list) else [given]
+                polygons = [_polygon(outline) for outline in outlines if outline]
+                drawn += [(polygon, mark) for polygon in polygons]
+                if not polygons and annotation.get("bbox"):
+                    left, top, width, height = annotation["bbox"][:4]
+                    drawn.append((shapely.box(left, top, left + width, top + height), None))
+        geometries = [geometry for geometry, _ in drawn]
+        marks = [mark for _, mark in drawn]
         return Shapes(self.name, geometries, crs=PIXELS, marks=marks, declared=[*self.categories.values()], size=size)
 
 
 def _categories(document: dict[str, Any]) -> dict[Any, Mark]:
-    used = {each["category_id"] for each in document["annotations"]}
+    used = {annotation["category_id"] for annotation in document["annotations"]}
     unused = {"background", "_background_", "__background__"} | {c.get("supercategory") for c in document["categories"]}
     names = {
         c["id"]: tidy_name(c["name"]) for c in document["categories"] if c["id"] in used or c["name"] not in unused
@@ -162,7 +174,9 @@ def _coco_images(path: Path, document: dict[str, Any]) -> list[CocoImage]:
             by_image[annotation["image_id"]].append(annotation)
         if len(by_image) < len(document["images"]):
             raise ValueError("two pictures have the same id")
-        if document["annotations"] and not any(each.get("segmentation") for each in document["annotations"]):
+        if document["annotations"] and not any(
+            annotation.get("segmentation") for annotation in document["annotations"]
+        ):
             raise ValueError("its objects have boxes but no outlines")
         files = (Path(PureWindowsPath(entry["file_name"]).as_posix()) for entry in document["images"])
         categories = _categories(document)
@@ -176,34 +190,39 @@ def coco_image_for(image: Path, listed: Sequence[CocoImage]) -> CocoImage | None
     """The entry whose file name ends most like the path `image`, if one does better than all others."""
     ours = image.absolute().with_suffix("").parts[::-1]
     alike = [
-        (len(os.path.commonprefix([ours, each.file.with_suffix("").parts[::-1]])), each.file.suffix == image.suffix)
-        for each in listed
+        (
+            len(os.path.commonprefix([ours, category.file.with_suffix("").parts[::-1]])),
+            category.file.suffix == image.suffix,
+        )
+        for category in listed
     ]
-    return listed[alike.index(best)] if (best := max(alike, default=(0, False)))[0] and alike.count(best) == 1 else None
+    best = max(alike, default=(0, False))
+    return listed[alike.index(best)] if best[0] and alike.count(best) == 1 else None
 
 # %% ../../nbs/files/12_annotations.ipynb #784d1d6a
 _QUPATH_TYPES = ("annotation", "detection", "cell", "tile", "tmaCore", "tma_core")
 
 
-def _is_qupath(found: Shapes) -> bool:
-    assert found.table is not None
-    has_classes = any(isinstance(each, dict) for each in found.table.get("classification", ()))
-    kinds = [kind for name in ("objectType", "object_type") for kind in found.table.get(name, ())]
-    is_typed = bool(kinds) and all(kind in _QUPATH_TYPES for kind in kinds) and "class" not in found.table
-    return found.crs_is_assumed and (has_classes or is_typed)
+def _is_qupath(shapes: Shapes) -> bool:
+    assert shapes.table is not None
+    has_classes = any(isinstance(cell, dict) for cell in shapes.table.get("classification", ()))
+    kinds = [kind for name in ("objectType", "object_type") for kind in shapes.table.get(name, ())]
+    is_typed = bool(kinds) and all(kind in _QUPATH_TYPES for kind in kinds) and "class" not in shapes.table
+    return shapes.crs_is_assumed and (has_classes or is_typed)
 
 
 def _qupath_mark(given: Any) -> Mark:
     if not isinstance(given, dict):
         return shape_mark(given)
-    colour, packed = given.get("color"), given.get("colorRGB")
+    colour = given.get("color")
+    packed = given.get("colorRGB")
     colour = colour[:3] if isinstance(colour, list) else packed and (packed % 2**24).to_bytes(3)
     return shape_mark(given.get("name") or ": ".join(given["names"]))._replace(colour=tuple(colour) if colour else None)
 
 
-def _are_regions(found: Shapes, marks: Sequence[Mark]) -> list[bool]:
+def _are_regions(shapes: Shapes, marks: Sequence[Mark]) -> list[bool]:
     """Which shapes frame the annotated part: a `Region*`, or one without a class that was drawn around others."""
-    geometries = np.array(found.geometries, object)
+    geometries = np.array(shapes.geometries, object)
     around, inside = shapely.STRtree(geometries).query(geometries, "contains_properly")
     holds_others = set(around[around != inside].tolist())
     return [mark.name == "Region*" or (mark == UNCLASSED and n in holds_others) for n, mark in enumerate(marks)]
@@ -214,15 +233,17 @@ def _from_qupath(found: Shapes, document: Any) -> Shapes:
     features = document if isinstance(document, list) else document.get("features", [document])
     with _blaming(found.name, "QuPath's GeoJSON"):
         planes = [(feature["geometry"] or {}).get("plane") or {} for feature in features]
-        marks = [_qupath_mark(each) for each in found.table.get("classification", [None] * len(found.table))]
+        marks = [_qupath_mark(cell) for cell in found.table.get("classification", [None] * len(found.table))]
     if len({(plane.get("z", 0), plane.get("t", 0)) for plane in planes}) > 1:
         raise ValueError(f"{found.name} has shapes on several planes. Export each slice with its own shapes or mask.")
     are_regions = _are_regions(found, marks)
     frames = [geometry for geometry, is_region in zip(found.geometries, are_regions) if is_region]
-    kept = [(each, mark) for each, mark, is_region in zip(found.geometries, marks, are_regions) if not is_region]
+    kept = [
+        (geometry, mark) for geometry, mark, is_region in zip(found.geometries, marks, are_regions) if not is_region
+    ]
     return replace(
         found,
-        geometries=[each for each, _ in kept],
+        geometries=[geometry for geometry, _ in kept],
         table=found.table.loc[[not is_region for is_region in are_regions]],
         marks=[None if (mark.name or "").endswith("*") else mark for _, mark in kept],
         region=shapely.GeometryCollection(frames) if frames else None,
@@ -241,9 +262,11 @@ def open_shapes(source: Any) -> Shapes | list[CocoImage] | None:
         raise ValueError(
             f"{source} is in a format that is not read as labels. Export it as GeoJSON, GeoPackage or CSV."
         )
-    if not is_path(source) or (suffix := Path(source).suffix.lower()) not in (*SHAPE_SUFFIXES, ".tsv", ".txt"):
+    suffix = Path(source).suffix.lower() if is_path(source) else ""
+    if suffix not in (*SHAPE_SUFFIXES, ".tsv", ".txt"):
         return None
-    check_is_data(path := Path(source).expanduser())
+    path = Path(source).expanduser()
+    check_is_data(path)
     if not suffix.endswith("json"):
         return from_gis_file(path) if suffix in (".gpkg", ".shp") else from_csv(path)
     document = read_json(path)
@@ -251,4 +274,5 @@ def open_shapes(source: Any) -> Shapes | list[CocoImage] | None:
         return _from_labelme(path, document)
     if isinstance(document, dict) and {"images", "annotations"} <= document.keys():
         return _coco_images(path, document)
-    return _from_qupath(found, document) if _is_qupath(found := from_geojson(path, document)) else found
+    shapes = from_geojson(path, document)
+    return _from_qupath(shapes, document) if _is_qupath(shapes) else shapes

@@ -21,14 +21,13 @@ from .pictures import from_picture
 from .raster import Band, Grid, Legend, Raster, from_array, from_slices, nanometres
 
 # %% ../../nbs/files/08_arrays.ipynb #377d4c73
-_ROWS, _COLUMNS = (
-    re.compile(r"y|lat\w*|rows?|lines?|north\w*", re.I),
-    re.compile(r"x|lon\w*|col\w*|samples?|east\w*", re.I),
-)
+_ROWS = re.compile(r"y|lat\w*|rows?|lines?|north\w*", re.I)
+_COLUMNS = re.compile(r"x|lon\w*|col\w*|samples?|east\w*", re.I)
 
 
 def _xarray_grid(array: Any) -> Grid:
-    shape, dims = array.shape[:2], array.dims[:2]
+    shape = array.shape[:2]
+    dims = array.dims[:2]
     if not all(dim in array.coords and array[dim].size > 1 and array[dim].dtype.kind in "iuf" for dim in dims):
         return Grid(shape)
     y, x = (array[dim].to_numpy().astype(float) for dim in dims)
@@ -49,7 +48,8 @@ def _xarray_bands(array: Any) -> list[Band]:
     bands = [band_from_attributes({str(key).lower(): value for key, value in array.attrs.items()})] * np.prod(
         array.shape[2:], dtype=int
     )
-    if isinstance(names := array.attrs.get("long_name"), tuple | list) and len(names) == len(bands):
+    names = array.attrs.get("long_name")
+    if isinstance(names, tuple | list) and len(names) == len(bands):
         bands = [replace(band, name=name) for band, name in zip(bands, names)]
     for key, values in array.coords.items():
         if array.ndim == 3 and values.dims == array.dims[2:]:
@@ -97,7 +97,9 @@ def _from_spectral(name: str, image: Any) -> Raster:
 
 
 def _from_masked(name: str, array: np.ma.MaskedArray) -> Raster:
-    raster, mask, fill = from_array(name, np.asarray(array)), np.ma.getmaskarray(array), array.fill_value
+    raster = from_array(name, np.asarray(array))
+    mask = np.ma.getmaskarray(array)
+    fill = array.fill_value
     if mask.any() and np.array_equal(mask, array.data == fill):
         return replace(raster, bands=[Band(nodata=float(fill))] * raster.shape[2])
     return replace(raster, masked=lambda window: np.atleast_3d(mask[window]))

@@ -106,11 +106,12 @@ def _by_wavelength(ours: Sequence[Band], used: Sequence[int], theirs: Sequence[B
     gaps = np.nan_to_num(np.abs(known[used, None] - offered), nan=np.inf)
     among_ours = np.nan_to_num(np.abs(known[used, None] - np.append(known, np.inf)), nan=np.inf, posinf=np.inf)
     close = gaps.min(1) <= np.clip(np.sort(among_ours, 1)[:, 1] / 2, 1, 0.015 * known[used])
-    return [int(index) if found else None for index, found in zip(gaps.argmin(1), close)]
+    return [int(index) if is_close else None for index, is_close in zip(gaps.argmin(1), close)]
 
 
 def _by_name(ours: Sequence[Band], used: Sequence[int], theirs: Sequence[Band]) -> list[int | None] | None:
-    known, offered = _names(ours), _names(theirs)
+    known = _names(ours)
+    offered = _names(theirs)
     if not all(known[index] for index in used) or not any(offered):
         return None
     return [offered.index(known[index]) if known[index] in offered else None for index in used]
@@ -125,17 +126,19 @@ def match_bands(name: str, ours: Sequence[Band], theirs: Sequence[Band]) -> list
             "other numbers. Fit a model on this sensor, or pass an array of like bands in the model's order."
         )
     used, usable = ([index for index, band in enumerate(bands) if band.usable] for bands in (ours, theirs))
-    if (found := _by_wavelength(ours, used, theirs) or _by_name(ours, used, theirs)) is not None:
-        if lacking := [ours[index] for index, place in zip(used, found) if place is None]:
+    matches = _by_wavelength(ours, used, theirs) or _by_name(ours, used, theirs)
+    if matches is not None:
+        lacking = [ours[index] for index, place in zip(used, matches) if place is None]
+        if lacking:
             listed = ", ".join(f"{band.wavelength:g} nm" if band.wavelength else str(band.name) for band in lacking[:5])
             raise ValueError(
                 f"{name} lacks {len(lacking)} of the {len(used)} bands that the model was fitted on, such as {listed}. "
                 "Give a scene with those bands, or an array of them in the model's order."
             )
-        return [place for place in found if place is not None]
-    plain, own = ([index for index, band in enumerate(bands) if not band.is_alpha] for bands in (theirs, ours))
-    if len(plain) == len(own):
-        return [plain[own.index(index)] for index in used]
+        return [place for place in matches if place is not None]
+    plain, colour_bands = ([index for index, band in enumerate(bands) if not band.is_alpha] for bands in (theirs, ours))
+    if len(plain) == len(colour_bands):
+        return [plain[colour_bands.index(index)] for index in used]
     if len(used) in (len(plain), len(usable)):
         return plain if len(plain) == len(used) else usable
     raise ValueError(
@@ -157,16 +160,19 @@ def _brightest(raster: Raster) -> float:
 
 
 def _as_three_bands(raster: Raster) -> Raster:
-    fetch, hidden, band = raster.fetch, raster.masked, replace(raster.bands[0], name=None, wavelength=None)
+    fetch = raster.fetch
+    hidden = raster.masked
+    band = replace(raster.bands[0], name=None, wavelength=None)
     masked = None if hidden is None else lambda window: hidden(window)[..., :1]
     return replace(raster, bands=[band] * 3, fetch=lambda window: fetch(window)[..., [0, 0, 0]], masked=masked)
 
 
 def _without_unused_alpha(raster: Raster) -> Raster:
     """Some paint programs leave an alpha channel at zero throughout."""
-    if raster.grid.transform is not None or not (raster.bands[-1].is_alpha and (hidden := raster.masked)):
+    hidden = raster.masked
+    if raster.grid.transform is not None or not (raster.bands[-1].is_alpha and hidden):
         return raster
-    return replace(raster, masked=None) if all(hidden(each).all() for each in raster.grid.windows(1024)) else raster
+    return replace(raster, masked=None) if all(hidden(window).all() for window in raster.grid.windows(1024)) else raster
 
 
 def _as_number(nodata: Any) -> float | None:
@@ -212,7 +218,8 @@ class Bands:
         nodata = _as_number(nodata)
         raster = _decoded(raster, self, nodata) if self.as_decoded else self._laid_out(raster, nodata)
         indices = match_bands(raster.name, self.described, raster.bands)
-        ours, theirs = [band for band in self.described if band.usable], [raster.bands[index] for index in indices]
+        ours = [band for band in self.described if band.usable]
+        theirs = [raster.bands[index] for index in indices]
         if not all(band.usable for band in theirs) and any(replace(b, nodata=None) != Band() for b in self.described):
             raise ValueError(
                 f"{raster.name} marks some of the model's bands as bad. Fit a model without them, "
@@ -232,7 +239,8 @@ class Bands:
         return cube
 
     def _laid_out(self, raster: Raster, nodata: float | None) -> Raster:
-        last, count = raster.bands[-1], len(raster.bands)
+        last = raster.bands[-1]
+        count = len(raster.bands)
         has_spare = self.pictures and self.count == 3 and count in (2, 4)
         if last.is_alpha and count == self.count and last.usable:
             raster = replace(raster, bands=[*raster.bands[:-1], replace(last, is_alpha=False)])
@@ -261,7 +269,7 @@ class Bands:
         *lower, white = self.whites.get(kind, _USUAL_WHITES[kind])
         if our_white and lower:
             brightest = _brightest(raster)
-            white = next((each for each in lower if brightest <= _OVERSHOOT * each), white)
+            white = next((level for level in lower if brightest <= _OVERSHOOT * level), white)
         return our_white / white if our_white and white else 1.0
 
     def _is_stored_alike(self, raster: Raster, stored: np.ndarray, factor: float) -> bool:
@@ -323,21 +331,25 @@ class _Glimpse(NamedTuple):
 
 
 def _glimpse(raster: Raster, nodata: float | None, budget: int, near: Any, pictures: bool) -> _Glimpse:
-    stored, bands = _sample(raster, nodata, budget, near), [replace(band, nodata=None) for band in raster.bands]
+    stored = _sample(raster, nodata, budget, near)
+    bands = [replace(band, nodata=None) for band in raster.bands]
     could_be_alpha = pictures and len(bands) in (2, 4) and bands[-1] == Band()
-    is_full = could_be_alpha and all((raster.fetch(each)[..., -1] == 255).all() for each in raster.grid.windows(1024))
+    is_full = could_be_alpha and all(
+        (raster.fetch(window)[..., -1] == 255).all() for window in raster.grid.windows(1024)
+    )
     is_wide = pictures and len(_USUAL_WHITES[_kind(raster.dtype)]) > 1
     row = replace(from_array(raster.name, stored[None], bands=bands), dtype=raster.dtype)
     return _Glimpse(row, _brightest(raster) if is_wide else 0, is_full)
 
 
 def _described(glimpses: Sequence[_Glimpse], pictures: bool) -> list[Band]:
-    *bands, last = (first := glimpses[0].raster).bands
-    lasts = [each for each in glimpses if len(each.raster.bands) == len(first.bands)]
+    first = glimpses[0].raster
+    *bands, last = first.bands
+    lasts = [glimpse for glimpse in glimpses if len(glimpse.raster.bands) == len(first.bands)]
     if last.is_alpha and last.usable:
-        is_alpha = is_opacity(np.concatenate([each.raster.fetch(each.raster.grid.whole)[0] for each in lasts]))
+        is_alpha = is_opacity(np.concatenate([glimpse.raster.fetch(glimpse.raster.grid.whole)[0] for glimpse in lasts]))
     else:
-        is_alpha = last.is_alpha or all(each.last_is_full or each.raster.bands[-1].is_alpha for each in lasts)
+        is_alpha = last.is_alpha or all(glimpse.last_is_full or glimpse.raster.bands[-1].is_alpha for glimpse in lasts)
     bands.append(Band(usable=False, is_alpha=True) if is_alpha else replace(last, is_alpha=False))
     if not any(band.usable for band in bands):
         raise ValueError(f"{first.name} marks all its bands as bad. Correct its bad-band list.")
@@ -347,26 +359,30 @@ def _described(glimpses: Sequence[_Glimpse], pictures: bool) -> list[Band]:
 # %% ../../nbs/files/10_bands.ipynb #44f8edab
 def _whites(glimpses: Sequence[_Glimpse], pixels: Sequence[np.ndarray]) -> dict[str, list[float]]:
     whites = {}
-    for kind in {_kind(each.raster.dtype) for each in glimpses}:
-        own = [(each, values) for each, values in zip(glimpses, pixels) if _kind(each.raster.dtype) == kind]
-        brightest, darkest = max(each.brightest for each, _ in own), min(_known(v).min(initial=0) for _, v in own)
-        white = next((each for each in _USUAL_WHITES[kind] if brightest <= _OVERSHOOT * each), 0)
+    for kind in {_kind(glimpse.raster.dtype) for glimpse in glimpses}:
+        of_kind = [
+            (glimpse, values) for glimpse, values in zip(glimpses, pixels) if _kind(glimpse.raster.dtype) == kind
+        ]
+        brightest = max(glimpse.brightest for glimpse, _ in of_kind)
+        darkest = min(_known(v).min(initial=0) for _, v in of_kind)
+        white = next((level for level in _USUAL_WHITES[kind] if brightest <= _OVERSHOOT * level), 0)
         is_measured = darkest < -white / 4 or (kind == "integer" and white == 65535 and brightest < 2**12)
         whites[kind] = [0.0 if is_measured else white]
     return whites
 
 
 def _check_alike(names: Sequence[str], pixels: Sequence[np.ndarray], pictures: bool) -> None:
-    found = [(np.abs(known), name) for name, values in zip(names, pixels) if (known := _known(values)).any()]
+    magnitudes = [(np.abs(known), name) for name, known in zip(names, map(_known, pixels)) if known.any()]
     if not any(np.isfinite(values).any() for values in pixels):
         raise ValueError(f"{names[0]} has no data. Check the file and its no-data value.")
-    for (dim, one), (bright, other) in [(min(found, key=_top), max(found, key=_top))] if found else []:
-        are_depths = dim.max() <= _OVERSHOOT and bright.max() > 30 and _is_whole(bright) and not _is_whole(dim)
-        if are_depths or (not pictures and bright.mean() > 100 * dim.mean()):
-            raise ValueError(
-                f"{one} has values up to {dim.max():.4g}, and {other} up to {bright.max():.4g}. "
-                "Bring both to one scale."
-            )
+    if magnitudes:
+        for (dim, one), (bright, other) in [(min(magnitudes, key=_top), max(magnitudes, key=_top))]:
+            are_depths = dim.max() <= _OVERSHOOT and bright.max() > 30 and _is_whole(bright) and not _is_whole(dim)
+            if are_depths or (not pictures and bright.mean() > 100 * dim.mean()):
+                raise ValueError(
+                    f"{one} has values up to {dim.max():.4g}, and {other} up to {bright.max():.4g}. "
+                    "Bring both to one scale."
+                )
 
 
 def _top(entry: tuple[np.ndarray, str]) -> float:
@@ -378,17 +394,23 @@ def survey_bands(
 ) -> Bands:
     """The bands of `count` training images. Each scene is also sampled `near` its labelled pixels."""
     nodata = _as_number(nodata)
-    budget, places = max(2**10, 2**21 // count), near or [()] * count
-    glimpses = [_glimpse(raster, nodata, budget, own, pictures) for raster, own in zip(rasters, places)]
-    rows = [each.raster for each in glimpses]
+    budget = max(2**10, 2**21 // count)
+    places = near or [()] * count
+    glimpses = [
+        _glimpse(raster, nodata, budget, wanted_places, pictures) for raster, wanted_places in zip(rasters, places)
+    ]
+    rows = [glimpse.raster for glimpse in glimpses]
     bands = Bands(_described(glimpses, pictures), pictures, _is_whole(rows[0].fetch(rows[0].grid.whole)))
     pixels = [bands.read(row, nodata)[:, :][0] for row in rows]
     if pictures and bands.count == 3 and not _is_scaled(bands.described):
         whites = _whites(glimpses, pixels)
-        bands = replace(bands, whites=whites, white=next((each for each in (255, 1) if [each] in whites.values()), 0))
+        bands = replace(
+            bands, whites=whites, white=next((level for level in (255, 1) if [level] in whites.values()), 0)
+        )
         pixels = [bands.read(row, nodata)[:, :][0] for row in rows]
     _check_alike([row.name for row in rows], pixels, pictures)
     pooled = np.concatenate(pixels).astype(float)
-    ranges = [np.percentile(known if (known := _known(band)).size else 0, (0.1, 99.9)) for band in pooled.T]
-    (low, high), is_grey = np.transpose(ranges).tolist(), np.array_equal(pooled[:, :-1], pooled[:, 1:], equal_nan=True)
+    ranges = [np.percentile(known if known.size else 0, (0.1, 99.9)) for known in map(_known, pooled.T)]
+    low, high = np.transpose(ranges).tolist()
+    is_grey = np.array_equal(pooled[:, :-1], pooled[:, 1:], equal_nan=True)
     return replace(bands, low=low, high=high, magnitude=float(np.abs(_known(pooled)).mean()), grey=pictures and is_grey)

@@ -48,24 +48,24 @@ def _on_scene(shapes: Shapes, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
         )
     place: Any = rasterio.Affine.identity() if in_pixels else grid.transform
     frame = shapely.transform(shapely.box(0, 0, *grid.shape[::-1]), lambda xy: np.transpose(place @ tuple(xy.T)))
-    found = np.sort(tree.query(frame))
-    if not len(found) and not shapes.is_shared and shapely.get_num_coordinates(shapes.geometries).any():
+    touching = np.sort(tree.query(frame))
+    if not len(touching) and not shapes.is_shared and shapely.get_num_coordinates(shapes.geometries).any():
         raise ValueError(
             f"{shapes.name} misses the scene: none of its features lies on it. Check its coordinate system. "
             "In a CSV, x and y are in the scene's system, and degrees are called lon and lat."
         )
-    geometries = shapely.transform(tree.geometries[found], lambda xy: np.transpose(~place @ tuple(xy.T)).round(6))
+    geometries = shapely.transform(tree.geometries[touching], lambda xy: np.transpose(~place @ tuple(xy.T)).round(6))
     is_far = np.abs(shapely.bounds(geometries)).max(1, initial=0) > 2**30  # GDAL counts pixels in 32 bits
     reach = shapely.box(-(2**29), -(2**29), 2**29, 2**29)
     geometries[is_far] = shapely.intersection(shapely.make_valid(geometries[is_far]), reach)
-    return found, geometries
+    return touching, geometries
 
 # %% ../../nbs/files/13_burning.ipynb #074c4eaf
 def _pieces(geometries: np.ndarray, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     for _ in range(2):  # a collection may hold multi-polygons
         geometries, owners = shapely.get_parts(geometries, return_index=True)
         codes = codes[owners]
-    geometries, codes = (each[~shapely.is_empty(geometries)] for each in (geometries, codes))
+    geometries, codes = (column[~shapely.is_empty(geometries)] for column in (geometries, codes))
     return geometries, codes
 
 
@@ -78,7 +78,7 @@ def _with_specks(geometries: np.ndarray) -> np.ndarray:
 def _disputed(geometries: np.ndarray, codes: np.ndarray) -> np.ndarray:
     valid = shapely.make_valid(geometries)
     one, other = shapely.STRtree(valid).query(valid, "intersects")
-    one, other = (each[codes[one] < codes[other]] for each in (one, other))
+    one, other = (indices[codes[one] < codes[other]] for indices in (one, other))
     shared = shapely.intersection(valid[one], valid[other])
     smaller, larger = np.sort([shapely.area(valid[one]), shapely.area(valid[other])], 0)
     is_nested = (shapely.area(shared) >= 0.9 * smaller) & (smaller < 0.999 * larger)
@@ -94,16 +94,20 @@ class Burner:
     """The `marks` of `shapes` on a grid. `listed` holds those that touch it."""
 
     def __init__(self, shapes: Shapes, marks: Sequence[Mark | None], grid: Grid) -> None:
-        found, geometries = _on_scene(shapes, grid)
-        code = {mark: code for code, mark in enumerate(dict.fromkeys([UNMARKED, None, *(marks[i] for i in found)]))}
-        geometries, codes = _pieces(geometries, np.array([code[marks[index]] for index in found], int))
+        on_scene, geometries = _on_scene(shapes, grid)
+        code = {mark: code for code, mark in enumerate(dict.fromkeys([UNMARKED, None, *(marks[i] for i in on_scene)]))}
+        geometries, codes = _pieces(geometries, np.array([code[marks[index]] for index in on_scene], int))
         geometries = _with_specks(geometries)
         if shapes.marks is None and len(set(codes.tolist())) > 1:
             disputed = _disputed(geometries, codes)
-            geometries, codes = np.append(geometries, disputed), np.append(codes, np.ones(len(disputed), int))
+            geometries = np.append(geometries, disputed)
+            codes = np.append(codes, np.ones(len(disputed), int))
         order = np.argsort(-shapely.area(geometries).round(6), kind="stable")
-        self.grid, self.listed, self.region = grid, list(code), shapes.region
-        self.tree, self.codes = shapely.STRtree(geometries[order]), codes[order]
+        self.grid = grid
+        self.listed = list(code)
+        self.region = shapes.region
+        self.tree = shapely.STRtree(geometries[order])
+        self.codes = codes[order]
 
     def blocks(self, everywhere: bool) -> Iterator[Block]:
         """Each window that shapes touch, or with `everywhere` each one."""
@@ -112,7 +116,8 @@ class Burner:
             near = np.sort(self.tree.query(shapely.box(columns.start, rows.start, columns.stop, rows.stop)))
             if len(near) or everywhere:
                 codes = np.full(sides((rows, columns)), int(bool(frames)), np.int32)
-                if pairs := [*frames, *zip(self.tree.geometries[near], self.codes[near].tolist())]:
+                pairs = [*frames, *zip(self.tree.geometries[near], self.codes[near].tolist())]
+                if pairs:
                     with quietly():
                         rasterio.features.rasterize(
                             pairs, out=codes, transform=rasterio.Affine.translation(columns.start, rows.start)

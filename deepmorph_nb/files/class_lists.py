@@ -24,7 +24,8 @@ def _nnunet(path: Path) -> Legend:
 
 def _roboflow(path: Path) -> Legend:
     rows = re.findall(r'^[" ]*(\d+)[" ]*[,;\t][" ]*(.*?)[",;\t\r ]*$', read_text(path), re.MULTILINE)
-    return Legend({int(number): name for number, text in rows if (name := tidy_name(text))})
+    names = {int(number): tidy_name(text) for number, text in rows}
+    return Legend({number: name for number, name in names.items() if name})
 
 
 def _labelme(path: Path) -> Legend:

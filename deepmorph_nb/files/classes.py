@@ -24,9 +24,9 @@ MASK_VALUES = ("auto", "classes", "objects", "greys")
 
 
 def _unique(pairs: Iterable[tuple[Any, int]]) -> dict[Any, int]:
-    found = set(pairs)
-    counts = Counter(tag for tag, _ in found)
-    return {tag: index for tag, index in found if counts[tag] == 1}
+    distinct = set(pairs)
+    counts = Counter(tag for tag, _ in distinct)
+    return {tag: index for tag, index in distinct if counts[tag] == 1}
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +43,8 @@ class Classes:
     def read(self, marks: Marks) -> Iterator[tuple[Window, np.ndarray]]:
         """Windows of class indices, with -1 for ignored pixels. Raises if a mark fits no class."""
         planes = self.planes or Survey([marks]).planes or Planes()
-        indices, dtype = self._indices(marks, planes), np.int16 if len(self.values) < 2**15 else np.int32
+        indices = self._indices(marks, planes)
+        dtype = np.int16 if len(self.values) < 2**15 else np.int32
         return (
             (window, np.array([indices.get(mark, -1) for mark in listed], dtype)[codes])
             for window, codes, listed in marks.blocks(planes)
@@ -64,15 +65,15 @@ class Classes:
     def _indices(self, marks: Marks, planes: Planes) -> dict[Mark | None, int]:
         tally = marks.tally(planes)
         for by in self._ways([mark for mark in tally if mark]):
-            keys = {mark: key for mark in tally if (key := marks.key(mark, by)) is not None}
-            found = {mark: self._index(mark, key, by) for mark, key in keys.items()}
-            if None not in found.values():
+            keys = {mark: marks.key(mark, by) for mark in tally}
+            class_of = {mark: self._index(mark, key, by) for mark, key in keys.items() if key is not None}
+            if None not in class_of.values():
                 break
-        unknown = {keys[mark] if not mark.name else mark.name for mark, index in found.items() if index is None}
+        unknown = {keys[mark] if not mark.name else mark.name for mark, index in class_of.items() if index is None}
         if not marks.dense and marks.unlabelled is not None:
             unknown -= {0}
         if self.mask_values == "greys":
-            found, unknown = self._without_strays(marks, planes, by, keys, found, unknown)
+            class_of, unknown = self._without_strays(marks, planes, by, keys, class_of, unknown)
         if unknown:
             raise ValueError(
                 f"{marks.name} has the classes {listing(unknown)}, but the model knows only {listing(self.keys)}. "
@@ -80,13 +81,13 @@ class Classes:
             )
         if marks.zero == "assumed blank" and 0 in self.values and any(mark and mark.number == 0 for mark in tally):
             raise ValueError(f"0 is one of the classes, and {marks.name} may use it for no class. Set unlabelled.")
-        return {mark: index for mark, index in found.items() if index is not None}
+        return {mark: index for mark, index in class_of.items() if index is not None}
 
-    def _ways(self, found: list[Mark]) -> list[By]:
-        colours = [mark.colour for mark in found if mark.colour and mark.kind != "shape"]
-        is_painted = not self._is_numbered or any(mark.kind in ("palette", "ours") for mark in found)
+    def _ways(self, present: list[Mark]) -> list[By]:
+        colours = [mark.colour for mark in present if mark.colour and mark.kind != "shape"]
+        is_painted = not self._is_numbered or any(mark.kind in ("palette", "ours") for mark in present)
         has_colours = is_painted and 0 < len(colours) == len(set(colours)) and self.mask_values != "objects"
-        has_names = any(mark.name or mark.kind == "shape" for mark in found)
+        has_names = any(mark.name or mark.kind == "shape" for mark in present)
         ways: list[tuple[By, bool]] = [("name", has_names), ("colour", has_colours), ("number", True)]
         return [way for way, is_open in ways if is_open]
 
@@ -98,7 +99,8 @@ class Classes:
             return names.get(key, names.get(folded(key), -1 if mark == UNCLASSED else None))
         if isinstance(key, tuple) or (by == "colour" and mark.colour):
             return colours.get(key)
-        if (index := numbers.get(key, colours.get(key) if not mark.colour else None)) is None or key == 0:
+        index = numbers.get(key, colours.get(key) if not mark.colour else None)
+        if index is None or key == 0:
             return index
         value = self.values[index].item()
         own_name = self.legend.names.get(value, mark.name)  # which several values may share
@@ -107,13 +109,14 @@ class Classes:
         has_own_numbers = mark.kind == "number" or (mark.kind != "ours" and self._is_numbered)
         return None if is_other_name or (is_other_colour and not has_own_numbers) else index
 
-    def _without_strays(self, marks: Marks, planes: Planes, by: By, keys: Any, found: Any, unknown: Any) -> Any:
+    def _without_strays(self, marks: Marks, planes: Planes, by: By, keys: Any, class_of: Any, unknown: Any) -> Any:
         """Between two greys a stray takes the nearer. Among more classes it could come from any two, and is ignored."""
         if not unknown or any(isinstance(key, str) for key in unknown):
-            return found, unknown
+            return class_of, unknown
         if len(self.keys) != 2 or not all(isinstance(key, Real) for key in (*self.keys, *unknown)):
-            return found, unknown - Survey([marks], planes, by).texture[0]
-        middle, top = np.array(self.keys).mean(), max(keys.values())
+            return class_of, unknown - Survey([marks], planes, by).texture[0]
+        middle = np.array(self.keys).mean()
+        top = max(keys.values())
         return {mark: int(key > middle) for mark, key in keys.items()}, unknown if top < middle / 8 else set()
 
     @cached_property
@@ -126,10 +129,10 @@ class Classes:
         named = [(name, place[value]) for name, value in self.aliases.items()]
         named += [(name, place[value]) for value, name in self.legend.names.items()]
         named += [(key, index) for index, key in enumerate(self.keys) if isinstance(key, str)]
-        own = {key: index for index, key in enumerate(self.keys) if not isinstance(key, str)}
+        index_of = {key: index for index, key in enumerate(self.keys) if not isinstance(key, str)}
         colours = _unique((as_key(colour), place[value]) for value, colour in self.legend.colours.items())
         names = _unique((folded(name), index) for name, index in named) | _unique(named)
-        return names, colours | ({} if self._is_numbered else own), place | own
+        return names, colours | ({} if self._is_numbered else index_of), place | index_of
 
     def to_plain(self) -> dict[str, Any]:
         """As plain data, for the model file."""
@@ -142,7 +145,8 @@ class Classes:
         """The inverse of `to_plain`. JSON has turned colours into lists."""
         keys = [tuple(key) if isinstance(key, list) else key for key in plain["keys"]]
         colours = {value: tuple(colour) for value, colour in plain["colours"]}
-        legend, planes = Legend(dict(plain["names"]), colours, plain["unlabelled"]), plain["planes"]
+        legend = Legend(dict(plain["names"]), colours, plain["unlabelled"])
+        planes = plain["planes"]
         return cls(
             np.array(plain["values"]), keys, legend, plain["mask_values"], planes and Planes(*planes), plain["aliases"]
         )
@@ -150,14 +154,16 @@ class Classes:
 
 def numbered_classes(values: Iterable[int]) -> Classes:
     """Classes that are just these numbers."""
-    return Classes(np.array(keys := list(values)), keys)
+    keys = list(values)
+    return Classes(np.array(keys), keys)
 
 # %% ../../nbs/files/16_classes.ipynb #dc9cca1b
 def spelt_alike(survey: Survey) -> list[Key]:
     """The keys, with one spelling of each word."""
     words: dict[Any, Key] = {}
     for key in sorted(
-        survey.keys, key=lambda key: (-sum(key in own for own in survey.counts), not str(key).islower(), len(str(key)))
+        survey.keys,
+        key=lambda key: (-sum(key in tally for tally in survey.counts), not str(key).islower(), len(str(key))),
     ):
         words.setdefault(folded(key) if isinstance(key, str) and len(key) > 2 else key, key)
     return list(words.values())
@@ -171,7 +177,8 @@ def free_value(classes: Iterable[int], wanted: int) -> int:
 # %% ../../nbs/files/16_classes.ipynb #f522c0ec
 def _check_keys(survey: Survey, keys: Sequence[Key]) -> None:
     numbers = [key for key in keys if not isinstance(key, str | tuple)]
-    if wrong := [key for key in numbers if not (0 <= key <= 2**53 and key % 1 == 0)]:
+    wrong = [key for key in numbers if not (0 <= key <= 2**53 and key % 1 == 0)]
+    if wrong:
         raise ValueError(
             f"{survey.holder(wrong[:1])} holds {wrong[0]}, but labels must be whole numbers from 0 up, or names. "
             f"If that marks pixels without a class, pass unlabelled={wrong[0]}."
@@ -179,10 +186,11 @@ def _check_keys(survey: Survey, keys: Sequence[Key]) -> None:
 
 
 def _check_one_way(survey: Survey) -> None:
-    keys, numbers = survey.keys, {key for key in survey.keys if not isinstance(key, str | tuple)}
-    plain = [own for own in survey.counts if own.keys() <= numbers and 0 < max(own, default=0) < 64]
+    keys = survey.keys
+    numbers = {key for key in survey.keys if not isinstance(key, str | tuple)}
+    plain = [tally for tally in survey.counts if tally.keys() <= numbers and 0 < max(tally, default=0) < 64]
     if any(isinstance(key, str) for key in keys):
-        plain = [own for own in survey.counts if any(not isinstance(key, str) and key != 0 for key in own)]
+        plain = [tally for tally in survey.counts if any(not isinstance(key, str) and key != 0 for key in tally)]
     if plain and len(numbers) < len(keys):
         raise ValueError(
             f"{survey.files[survey.counts.index(plain[0])].name} gives its classes as {listing(plain[0])}, and other "
@@ -193,20 +201,22 @@ def _check_one_way(survey: Survey) -> None:
 def name_classes(survey: Survey, keys: Sequence[Key], mask_values: str = "classes") -> Classes:
     """The classes that have these `keys`."""
     _check_keys(survey, keys)
-    first, tagged = survey.files[0], [] if mask_values == "objects" else list(survey.marks.items())
+    first = survey.files[0]
+    tagged = [] if mask_values == "objects" else list(survey.marks.items())
     names = {
         key: key if isinstance(key, str) else mark.name for mark, key in tagged if mark.name or isinstance(key, str)
     }
     colours = {key: mark.colour for mark, key in tagged if mark.colour and (key != 0 or mark.kind != "shape")}
     names = {key: name for key, name in names.items() if key != 0 or not first.dense}
-    if is_numbered := not any(isinstance(key, str | tuple) for key in keys):
+    is_numbered = not any(isinstance(key, str | tuple) for key in keys)
+    if is_numbered:
         keys = sorted(keys)
-        is_boolean = first.dense and all(each.raster and each.raster.dtype == bool for each in survey.files)
+        is_boolean = first.dense and all(file.raster and file.raster.dtype == bool for file in survey.files)
         values = np.array(keys, bool if is_boolean and not survey.planes else np.int64)
     else:
         if any(isinstance(key, tuple) for key in keys):
             colours |= {key: key if isinstance(key, tuple) else (int(key),) * 3 for key in keys}  # type: ignore[misc]
-        declared = {each.key(mark, survey.by) for each in survey.files for mark in each.declared if mark != UNCLASSED}
+        declared = {file.key(mark, survey.by) for file in survey.files for mark in file.declared if mark != UNCLASSED}
         known = {folded(key) for key in keys if isinstance(key, str)}
         absent = {key for key in declared if isinstance(key, str) and folded(key) not in known}
         order = sorted(
@@ -215,18 +225,22 @@ def name_classes(survey: Survey, keys: Sequence[Key], mask_values: str = "classe
         numbers = {0: 0} | {key: number for number, key in enumerate(order, 1)}
         keys = sorted(keys, key=numbers.__getitem__)
         values = np.array([numbers[key] for key in keys], np.int64)
-    tags = [{value: own[key] for value, key in zip(values.tolist(), keys) if key in own} for own in (names, colours)]
+    tags = [
+        {value: by_key[key] for value, key in zip(values.tolist(), keys) if key in by_key}
+        for by_key in (names, colours)
+    ]
     if first.dense:
         blank = first.unlabelled if isinstance(first.unlabelled, Real) and 0 <= first.unlabelled < 2**32 else 0
         values = values if values.dtype == bool else values.astype(np.min_scalar_type(values.max(initial=0)))
     else:
-        blank = free_value(values.tolist(), next((each.blank for each in survey.files if each.blank), 0))
+        blank = free_value(values.tolist(), next((file.blank for file in survey.files if file.blank), 0))
     is_ours = not is_numbered or any(mark.kind == "ours" for mark in survey.marks)
     return Classes(values, keys, Legend(*tags, int(blank), not is_ours), mask_values, survey.planes)  # type: ignore
 
 # %% ../../nbs/files/16_classes.ipynb #830fd666
 def _check_classes(survey: Survey, keys: Sequence[Key]) -> None:
-    first, most = survey.files[0], 255 if survey.files[0].dense else 2000
+    first = survey.files[0]
+    most = 255 if survey.files[0].dense else 2000
     if len(keys) < 2:
         raise ValueError(
             f"Labels of two or more classes are needed on pixels with data, but {first.name} and the rest hold {keys}."
@@ -237,16 +251,15 @@ def _check_classes(survey: Survey, keys: Sequence[Key]) -> None:
             f"The labels, such as {first.name}, hold {listing(keys)}: too many for classes. Check the files, and save "
             "them as PNG rather than JPEG. For masks, mask_values='objects' or mask_values='greys' may help."
         )
-    drawn = {
-        key for each in survey.files for mark in each.drawn if mark != UNCLASSED and (key := each.key(mark, survey.by))
-    }
-    if not first.dense and (lost := drawn - survey.total.keys()):
+    drawn = {file.key(mark, survey.by) for file in survey.files for mark in file.drawn if mark != UNCLASSED}
+    lost = set(filter(None, drawn)) - survey.total.keys()
+    if lost and not first.dense:
         raise ValueError(f"The shapes of {listing(lost)} get no pixel, since others cover them. Mend or remove them.")
     if isinstance(first.unlabelled, str | tuple | list):
         has_tags = any(
             mark and (mark.name or mark.colour)
-            for each in survey.files
-            for mark in each.tally(survey.planes or Planes())
+            for file in survey.files
+            for mark in file.tally(survey.planes or Planes())
         )
         if not has_tags and survey.planes is None:
             raise ValueError(
@@ -256,21 +269,28 @@ def _check_classes(survey: Survey, keys: Sequence[Key]) -> None:
 # %% ../../nbs/files/16_classes.ipynb #abdd890c
 def survey_classes(files: Sequence[Marks], mask_values: str = "auto") -> Classes:
     """The classes of a training set. Raises where two readings remain."""
-    survey, is_asked = Survey(files), mask_values == "auto"
+    survey = Survey(files)
+    is_asked = mask_values == "auto"
     if mask_values != "objects":
         _check_one_way(survey)
     keys = spelt_alike(survey) if is_asked else survey.keys
     if mask_values == "objects" or (is_asked and files[0].dense and are_objects(survey)):
-        keys, mask_values = sorted({int(key != 0) for key in keys}), "objects"
+        keys = sorted({int(key != 0) for key in keys})
+        mask_values = "objects"
     elif mask_values == "greys":
         if not keys or any(isinstance(key, str | tuple) for key in keys):
             raise ValueError(
                 f"mask_values='greys' is for masks of numbers, but these hold {listing(keys)}. Leave it out."
             )
         keys = sorted({0, white_of(survey) or int(np.ceil(max(survey.keys)))})
-    elif is_asked and (strays := find_strays(survey)):
-        ends = [] if any(isinstance(key, tuple) for key in keys) else [0] * files[0].dense + [white_of(survey) or 0]
-        keys, mask_values = list(dict.fromkeys([*ends, *(key for key in keys if key not in strays)])), "greys"
+    elif is_asked:
+        strays = find_strays(survey)
+        if strays:
+            ends = [0, white_of(survey) or 0] if files[0].dense else [white_of(survey) or 0]
+            if any(isinstance(key, tuple) for key in keys):  # colours have no black and white ends
+                ends = []
+            keys = list(dict.fromkeys([*ends, *(key for key in keys if key not in strays)]))
+            mask_values = "greys"
     _check_classes(survey, keys)
     classes = name_classes(survey, keys, mask_values.replace("auto", "classes"))
     if is_asked and classes.mask_values == "classes":

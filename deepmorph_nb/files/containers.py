@@ -69,13 +69,13 @@ def npy(path: Path) -> dict[str, Stored]:
 
 def npz(path: Path) -> dict[str, Stored]:
     """The numeric arrays of a .npz file."""
-    found: dict[str, Stored] = {}
+    variables: dict[str, Stored] = {}
     with zipfile.ZipFile(path) as archive:
         for member in (member for member in archive.infolist() if member.filename.endswith(".npy")):
             name = member.filename.removesuffix(".npy")
             with archive.open(member) as file:
-                found |= _numpy_entry(name, file, member.file_size, _loaded_once(partial(_load_npz, path, name)))
-    return found
+                variables |= _numpy_entry(name, file, member.file_size, _loaded_once(partial(_load_npz, path, name)))
+    return variables
 
 # %% ../../nbs/files/02_containers.ipynb #6300700b
 def _transposed(stored: Stored, order: tuple[int, ...]) -> Stored:
@@ -145,8 +145,8 @@ def _load_matlab5(path: Path, name: str) -> np.ndarray:
 def matlab(path: Path) -> dict[str, Stored]:
     """The numeric variables of a MATLAB 5 or 7.3 file."""
     if h5py.is_hdf5(path):
-        found = {name: s for name, s in hdf5(path).items() if s.attributes.get("matlab_class") != b"char"}
-        return {name: _transposed(s, tuple(range(len(s.shape)))[::-1]) for name, s in found.items()}
+        variables = {name: s for name, s in hdf5(path).items() if s.attributes.get("matlab_class") != b"char"}
+        return {name: _transposed(s, tuple(range(len(s.shape)))[::-1]) for name, s in variables.items()}
     return {
         name: Stored(shape, np.dtype(_MATLAB_TYPES[kind]), _loaded_once(partial(_load_matlab5, path, name)))
         for name, shape, kind in scipy.io.whosmat(path)
@@ -157,8 +157,8 @@ def matlab(path: Path) -> dict[str, Stored]:
 BAND_AXIS = re.compile(r"band|wave|wvl|lambda|channel|spectr|variable", re.IGNORECASE)
 
 
-def _vector(found: Mapping[str, Stored], pattern: str, lengths: tuple[int, ...]) -> np.ndarray | None:
-    for name, stored in found.items():
+def _vector(variables: Mapping[str, Stored], pattern: str, lengths: tuple[int, ...]) -> np.ndarray | None:
+    for name, stored in variables.items():
         size = math.prod(stored.shape)
         if (
             re.fullmatch(pattern, Path(name).name, re.IGNORECASE)
@@ -169,21 +169,23 @@ def _vector(found: Mapping[str, Stored], pattern: str, lengths: tuple[int, ...])
     return None
 
 
-def _wavelengths(found: Mapping[str, Stored], lengths: tuple[int, ...]) -> np.ndarray | None:
-    return _vector(found, r"(cent\w+_)?wave_?lengths?|wl|wvl|lambda", lengths)
+def _wavelengths(variables: Mapping[str, Stored], lengths: tuple[int, ...]) -> np.ndarray | None:
+    return _vector(variables, r"(cent\w+_)?wave_?lengths?|wl|wvl|lambda", lengths)
 
 
-def _as_cube(stored: Stored, found: Mapping[str, Stored]) -> Stored:
-    rows, columns = _vector(found, "n?_?(rows?|lines)", (1,)), _vector(found, "n?_?(cols?|columns|samples)", (1,))
+def _as_cube(stored: Stored, variables: Mapping[str, Stored]) -> Stored:
+    rows = _vector(variables, "n?_?(rows?|lines)", (1,))
+    columns = _vector(variables, "n?_?(cols?|columns|samples)", (1,))
     if len(stored.shape) == 2 and rows is not None and columns is not None:
-        height, width = int(rows[0]), int(columns[0])
+        height = int(rows[0])
+        width = int(columns[0])
         if height * width in stored.shape and stored.shape != (height, width):
             flat = stored if stored.shape[0] == height * width else _transposed(stored, (1, 0))
             cut = _loaded_once(lambda: flat.cut(()).reshape(height, width, -1, order="F"))
             return stored._replace(shape=(height, width, flat.shape[1]), cut=cut)
     if len(stored.shape) == 3:
         named = [axis for axis, name in enumerate(stored.axes) if BAND_AXIS.search(name)]
-        listed = [axis for axis, side in enumerate(stored.shape) if _wavelengths(found, (side,)) is not None]
+        listed = [axis for axis, side in enumerate(stored.shape) if _wavelengths(variables, (side,)) is not None]
         bands = (named or listed or [2])[-1]
         return _transposed(stored, (*(axis for axis in range(3) if axis != bands), bands))
     return stored
@@ -202,12 +204,14 @@ def band_from_attributes(attributes: Mapping[str, Any]) -> Band:
     return Band(scale=scale, offset=number("add_offset") or 0.0, nodata=nodata)
 
 
-def _bands(stored: Stored, found: Mapping[str, Stored]) -> list[Band]:
+def _bands(stored: Stored, variables: Mapping[str, Stored]) -> list[Band]:
     count = math.prod(stored.shape[2:])
     bands = [band_from_attributes(stored.attributes)] * count
-    if (wavelengths := _wavelengths(found, (count,))) is not None:
+    wavelengths = _wavelengths(variables, (count,))
+    if wavelengths is not None:
         bands = [replace(band, wavelength=nanometres(value)) for band, value in zip(bands, wavelengths)]
-    if (good := _vector(found, "bbl|good_wavelengths", (count,))) is not None:
+    good = _vector(variables, "bbl|good_wavelengths", (count,))
+    if good is not None:
         bands = [replace(band, usable=bool(flag)) for band, flag in zip(bands, good)]
     return bands
 
@@ -229,16 +233,16 @@ def choose(path: Path, shapes: Mapping[str, tuple[int, ...]], variable: str | No
     return next(iter(fitting))
 
 
-def from_variables(path: Path, found: Mapping[str, Stored], variable: str | None, want_bands: bool) -> Raster:
+def from_variables(path: Path, variables: Mapping[str, Stored], variable: str | None, want_bands: bool) -> Raster:
     """The chosen array of a file, as a raster."""
-    cubes = {name: _as_cube(_rows_first(stored), found) for name, stored in found.items()}
+    cubes = {name: _as_cube(_rows_first(stored), variables) for name, stored in variables.items()}
     stored = cubes[choose(path, {name: s.shape for name, s in cubes.items()}, variable, want_bands)]
     if want_bands and len(stored.shape) == 2 and max(stored.shape) > max(2000, 20 * min(stored.shape)):
         raise ValueError(
             f"{path} holds {stored.shape}, which could be one band or a list of spectra. Save nRow and nCol beside it, "
             "or reshape it to (H, W, bands), with bands=1 for a single one."
         )
-    raster = from_slices(path, stored.shape, stored.dtype, stored.cut, bands=_bands(stored, found), files=[path])
+    raster = from_slices(path, stored.shape, stored.dtype, stored.cut, bands=_bands(stored, variables), files=[path])
     return replace(raster, fetch=lambda window: _native(path, stored.cut(window)))
 
 

@@ -62,7 +62,8 @@ def header_bands(name: object, fields: Mapping[str, str], count: int) -> list[Ba
     (divisor,), (nodata,) = (
         _numbers(name, fields, key, 1, None) for key in ("reflectance scale factor", "data ignore value")
     )
-    names, unit = _items(fields, "band names"), fields.get("wavelength units", "")
+    names = _items(fields, "band names")
+    unit = fields.get("wavelength units", "")
     described = len(_items(fields, "wavelength")) == count and unit.lower() != "index"
     columns = zip(
         names if len(names) == count else [None] * count,
@@ -82,7 +83,8 @@ def header_bands(name: object, fields: Mapping[str, str], count: int) -> list[Ba
 def header_grid(fields: Mapping[str, str], shape: tuple[int, int]) -> Grid:
     """Where the header puts the scene, as GDAL understands it."""
     keys = ("map info", "projection info", "coordinate system string", "geo points", "rpc info")
-    if not (lines := [f"{key} = {' '.join(fields[key].split())}" for key in keys if key in fields]):
+    lines = [f"{key} = {' '.join(fields[key].split())}" for key in keys if key in fields]
+    if not lines:
         return Grid(shape)
     with tempfile.TemporaryDirectory() as folder:
         one_pixel = ["ENVI", "samples = 1", "lines = 1", "bands = 1", "data type = 1", "interleave = bsq"]
@@ -111,19 +113,21 @@ def _siblings(path: Path) -> dict[str, Path]:
 
 def header_beside(data: Path) -> Path | None:
     """The header that belongs to a data file, if there is one."""
-    name, siblings = data.name.lower(), _siblings(data)
+    name = data.name.lower()
+    siblings = _siblings(data)
     stems = (name, name.removesuffix(".gz"), Path(name.removesuffix(".gz")).stem)
     return next((siblings[stem + ".hdr"] for stem in stems if stem + ".hdr" in siblings), None)
 
 
 def _is_described_by(data: Path, header: Path) -> bool:
-    own = header_beside(data)
-    return own is not None and (own.samefile(header) or own.read_bytes() == header.read_bytes())
+    nearby = header_beside(data)
+    return nearby is not None and (nearby.samefile(header) or nearby.read_bytes() == header.read_bytes())
 
 
 def data_beside(header: Path) -> Path:
     """The data file that belongs to a header."""
-    stem, siblings = header.stem.lower(), {name: file for name, file in _siblings(header).items() if file.is_file()}
+    stem = header.stem.lower()
+    siblings = {name: file for name, file in _siblings(header).items() if file.is_file()}
     siblings = {
         name: file for name, file in siblings.items() if name.startswith(stem) and _is_described_by(file, header)
     }
@@ -190,8 +194,10 @@ def envi(header: Path, data: Path) -> Raster:
     """The scene of an ENVI pair, in any interleave, byte order and compression."""
     fields = header_fields(header)
     layout = _layout(header, fields)
-    shape, offset = [int(layout[key]) for key in ("lines", "samples", "bands")], int(layout["header offset"])
-    dtype, axes = np.dtype("<>"[int(layout["byte order"])] + _TYPES[layout["data type"]]), _AXES[layout["interleave"]]
+    shape = [int(layout[key]) for key in ("lines", "samples", "bands")]
+    offset = int(layout["header offset"])
+    dtype = np.dtype("<>"[int(layout["byte order"])] + _TYPES[layout["data type"]])
+    axes = _AXES[layout["interleave"]]
     packed = layout.get("file compression") == "1" or data.suffix.lower() == ".gz"
     with data.open("rb") as file:
         packed = packed and file.read(2) == b"\x1f\x8b"
@@ -205,7 +211,8 @@ def envi(header: Path, data: Path) -> Raster:
         mapped = np.memmap(source(), dtype, "r", offset, tuple(shape[axis] for axis in axes))
         return np.array(mapped.transpose(np.argsort(axes))[window])
 
-    grid, bands = header_grid(fields, (shape[0], shape[1])), header_bands(header, fields, shape[2])
+    grid = header_grid(fields, (shape[0], shape[1]))
+    bands = header_bands(header, fields, shape[2])
     return from_slices(
         header, shape, dtype, cut, grid=grid, bands=bands, legend=_legend(header, fields), files=[header, data]
     )

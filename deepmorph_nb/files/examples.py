@@ -71,13 +71,15 @@ def is_folder(source: Any) -> bool:
 # %% ../../nbs/files/19_examples.ipynb #30d6759e
 def as_images(images: Any, bands: int = 0) -> Sequence[Any]:
     """The images one by one. An array of three axes is one image if its last is short, or is `bands` long."""
-    if is_path(images := listed(images)):
+    images = listed(images)
+    if is_path(images):
         return [Path(images)] if Path(images).expanduser().is_file() else find_images(images)
     shape: Sequence[int] = () if hasattr(images, "iloc") else getattr(images, "shape", ())
     is_one = len(shape) == 3 and (shape[2] <= 4 or shape[2] == bands or hasattr(images, "detach") and shape[0] == bands)
     if is_one or len(shape) == 2 or hasattr(images, "getbands"):
         return [images]
-    if not len(images := list(images)):
+    images = list(images)
+    if not len(images):
         raise ValueError("No images were given.")
     return images
 
@@ -95,7 +97,9 @@ def _aligned(image: Any, mask: Any) -> tuple[Any, Any]:
     """Both with their rows and columns first, in the likeliest way that makes them fit."""
     if not (is_array(image) and is_array(mask)):
         return with_bands_last(image), mask
-    ways = ([with_bands_last(each), each, bands_last(each)] if each.ndim == 3 else [each] for each in (image, mask))
+    ways = (
+        [with_bands_last(array), array, bands_last(array)] if array.ndim == 3 else [array] for array in (image, mask)
+    )
     return next((pair for pair in product(*ways) if pair[0].shape[:2] == pair[1].shape[:2]), (image, mask))
 
 
@@ -147,7 +151,8 @@ def _names(given: Any, images: Sequence[Any]) -> list[str]:
 
 def find_unlabelled(given: Any, bands: Bands, outside: Path | None = None) -> tuple[list[Example], bool]:
     """The images to segment, without any below `outside`, and whether `given` is a single one."""
-    given, found = listed(given), []
+    given = listed(given)
+    listed_files = []
     is_single = not (is_folder(given) or isinstance(given, list) or getattr(given, "ndim", 0) == 4)
     images = [given] if is_single else as_images(given)
     if is_folder(given):
@@ -156,12 +161,13 @@ def find_unlabelled(given: Any, bands: Bands, outside: Path | None = None) -> tu
             images = list(channel_files(images).values()) or images
     for image, name in zip(images, _names(given, images)):
         frames = _frames(image, bands) if is_single or is_path(image) else None
-        stem, is_single = f"{name}_" * is_path(image), is_single and frames is None
+        stem = f"{name}_" if is_path(image) else ""
+        is_single = is_single and frames is None
         numbered = [
-            Example(each, name=f"{stem}{n:0{len(str(len(frames or ())))}}") for n, each in enumerate(frames or ())
+            Example(frame, name=f"{stem}{n:0{len(str(len(frames or ())))}}") for n, frame in enumerate(frames or ())
         ]
-        found += numbered or [Example(image, name=name)]
-    return found, is_single
+        listed_files += numbered or [Example(image, name=name)]
+    return listed_files, is_single
 
 # %% ../../nbs/files/19_examples.ipynb #33371c11
 def _parts_differ(image: Path, mask: Path) -> bool:
@@ -173,46 +179,58 @@ def _parts_differ(image: Path, mask: Path) -> bool:
 def _by_name(images: Sequence[Any], masks: Sequence[Any], is_whole: bool) -> list[tuple[Any, Any]]:
     if not all(map(is_path, (*images, *masks))):
         raise ValueError("A folder is paired by file names, which arrays lack. Give two lists in the same order.")
-    paths, masks = [Path(image) for image in images], [Path(mask) for mask in masks]
-    found = match_names(paths, masks)
-    if None in found and (cases := channel_files(paths)) and None not in (by_case := match_names(list(cases), masks)):
-        paths, images, found = list(cases), [files if len(files) > 1 else files[0] for files in cases.values()], by_case
-    found = [None if index is None or _parts_differ(path, masks[index]) else index for path, index in zip(paths, found)]
-    if lonely := [image for image, index in zip(images, found) if index is None]:
+    paths = [Path(image) for image in images]
+    masks = [Path(mask) for mask in masks]
+    matches = match_names(paths, masks)
+    cases = channel_files(paths) if None in matches else {}
+    by_case = match_names(list(cases), masks) if cases else []
+    if by_case and None not in by_case:
+        paths = list(cases)
+        images = [files if len(files) > 1 else files[0] for files in cases.values()]
+        matches = by_case
+    matches = [
+        None if index is None or _parts_differ(path, masks[index]) else index for path, index in zip(paths, matches)
+    ]
+    lonely = [image for image, index in zip(images, matches) if index is None]
+    if lonely:
         raise ValueError(
             f"{len(lonely)} of {len(images)} images, such as {lonely[0]}, have no mask of their own name among files "
             f"such as {masks[0]}. Add or rename the masks, or give two lists in the same order."
         )
-    if is_whole and (spare := sorted(set(range(len(masks))).difference(found))):
+    spare = sorted(set(range(len(masks))).difference(matches))
+    if is_whole and spare:
         raise ValueError(
             f"{len(spare)} masks, such as {masks[spare[0]]}, have no image. Add those, or give the images as a list."
         )
-    return [(image, masks[index]) for image, index in zip(images, found) if index is not None]
+    return [(image, masks[index]) for image, index in zip(images, matches) if index is not None]
 
 
-def _from_one_file(images: Sequence[Any], path: Path, found: Shapes | list[CocoImage], is_whole: bool) -> list[Any]:
-    if isinstance(found, Shapes):
-        if len(images) > 1 and (found.crs == PIXELS or open_scene(images[0]).grid.transform is None):
+def _from_one_file(
+    images: Sequence[Any], path: Path, annotations: Shapes | list[CocoImage], is_whole: bool
+) -> list[Any]:
+    if isinstance(annotations, Shapes):
+        if len(images) > 1 and (annotations.crs == PIXELS or open_scene(images[0]).grid.transform is None):
             raise ValueError(f"{path} is the mask of one picture, but there are {len(images)}. Give a folder of such.")
-        return list(product(images, [replace(found, is_shared=len(images) > 1)]))
+        return list(product(images, [replace(annotations, is_shared=len(images) > 1)]))
     if not all(map(is_path, images)):
         raise ValueError(f"{path} finds its pictures by their names, which arrays lack. Give the image files.")
     by_stem = defaultdict(list)
-    for entry in found:
+    for entry in annotations:
         by_stem[entry.file.stem].append(entry)
-    own = [coco_image_for(Path(image), by_stem[Path(image).stem]) for image in images]
+    matched = [coco_image_for(Path(image), by_stem[Path(image).stem]) for image in images]
     claims = defaultdict(list)
-    for image, claimed in zip(images, own):
+    for image, claimed in zip(images, matched):
         claims[id(claimed)].append(image)
         if claimed is None or len(claims[id(claimed)]) > 1:
             raise ValueError(
                 f"{path} does not list {image} apart from all others. Give only the images that it describes."
             )
-    if is_whole and (spare := [entry.file for entry in found if id(entry) not in claims]):
+    spare = [entry.file for entry in annotations if id(entry) not in claims]
+    if is_whole and spare:
         raise ValueError(
             f"{path} lists {len(spare)} more pictures, such as {spare[0]}. Add them, or give the images as a list."
         )
-    return list(zip(images, own))
+    return list(zip(images, matched))
 
 # %% ../../nbs/files/19_examples.ipynb #8f2cf96f
 def _annotated(files: Sequence[Path], pictures: Sequence[Path]) -> set[str]:
@@ -222,8 +240,8 @@ def _annotated(files: Sequence[Path], pictures: Sequence[Path]) -> set[str]:
     annotated = {file.stem for file in documents} & stems
     for file in [file for file in documents if file.stem not in stems][:10]:
         with suppress(ValueError):
-            found = open_shapes(file)
-            annotated |= {entry.file.stem for entry in found} if isinstance(found, list) else set()
+            annotations = open_shapes(file)
+            annotated |= {entry.file.stem for entry in annotations} if isinstance(annotations, list) else set()
     return annotated
 
 
@@ -234,32 +252,38 @@ def _entries_of_part(entries: list[CocoImage], part: str) -> list[CocoImage]:
 
 def _in_part(paths: list[Path], folder: Path, part: str) -> list[Path]:
     named = ({*map(part_named, path.relative_to(folder).parts[:-1])} - {""} for path in paths)
-    return [path for path, own in zip(paths, named) if not (part and own) or part in own]
+    return [path for path, path_parts in zip(paths, named) if not (part and path_parts) or part in path_parts]
 
 
 def _from_folder(images: Sequence[Any], folder: Path, pictures: list[Path], part: str, is_whole: bool) -> list[Any]:
     vectors = _in_part([file for file in find_files(folder) if file.suffix.lower() in SHAPE_SUFFIXES], folder, part)
-    pictures, found = _in_part(pictures, folder, part), None
+    pictures = _in_part(pictures, folder, part)
+    located = None
     for place, vector in enumerate(vectors[:3]):  # others may lie about, such as a list of the classes
         with suppress(ValueError) if pictures or place + 1 < min(3, len(vectors)) else nullcontext():
-            found, vectors = open_shapes(vector), vectors[place:]
+            located = open_shapes(vector)
+            vectors = vectors[place:]
             break
-    if isinstance(found, list):
+    if isinstance(located, list):
         others = (open_shapes(file) for file in vectors[1:] if file.suffix.lower() == ".json")
-        entries = [entry for each in (found, *others) if isinstance(each, list) for entry in each]
-        source = vectors[0] if len(entries) == len(found) else folder
+        entries = [entry for listing in (located, *others) if isinstance(listing, list) for entry in listing]
+        source = vectors[0] if len(entries) == len(located) else folder
         return _from_one_file(images, source, _entries_of_part(entries, part), is_whole)
-    if not (images and (pictures or found)):
+    if not (images and (pictures or located)):
         raise ValueError(
             f"No file in {folder} can be told for a mask. Name those as in a_mask.png, or give two folders."
         )
-    if found is None or (pictures and found.marks is None and None not in match_names([*map(Path, images)], pictures)):
+    if located is None or (
+        pictures and located.marks is None and None not in match_names([*map(Path, images)], pictures)
+    ):
         return _by_name(images, pictures, is_whole)
     return _by_name(images, [file for file in vectors if file.suffix == vectors[0].suffix], is_whole)
 
 
 def _folder_pairs(given: Any, masks: Any, wanted: Sequence[str]) -> tuple[list[Any], str]:
-    images, pictures, part = list(as_images(given)), [], ""
+    images = list(as_images(given))
+    pictures = []
+    part = ""
     if is_folder(masks):
         masks = Path(masks).expanduser()
         files = find_files(masks)
@@ -271,17 +295,20 @@ def _folder_pairs(given: Any, masks: Any, wanted: Sequence[str]) -> tuple[list[A
             pictures = [path for path in pictures if path.resolve() not in taken]
         taken = {path.resolve() for path in pictures}
         images = [image for image in images if not (is_path(image) and Path(image).resolve() in taken)]
-    if is_folder(given) and images and any(parts := split_parts(images)):
-        if not (part := next((each for each in wanted if each in parts), "")):
+    parts = split_parts(images) if is_folder(given) and images else []
+    if any(parts):
+        part = next((name for name in wanted if name in parts), "")
+        if not part:
             raise ValueError(
                 f"{given} has {sorted(set(parts))} folders, but none for {wanted[0]}. Name the one to use."
             )
-        images = [image for image, own in zip(images, parts) if own == part]
+        images = [image for image, image_part in zip(images, parts) if image_part == part]
     if is_folder(masks):
         return _from_folder(images, masks, pictures, part, is_folder(given) and not part), part
-    if (found := open_shapes(masks)) is not None:
-        found = _entries_of_part(found, part) if isinstance(found, list) else found
-        return _from_one_file(images, masks, found, is_folder(given) and not part), part
+    annotations = open_shapes(masks)
+    if annotations is not None:
+        annotations = _entries_of_part(annotations, part) if isinstance(annotations, list) else annotations
+        return _from_one_file(images, masks, annotations, is_folder(given) and not part), part
     return _by_name(images, as_images(masks), is_whole=False), part
 
 # %% ../../nbs/files/19_examples.ipynb #23ba5e0b
@@ -289,13 +316,14 @@ def _by_position(images: Any, masks: Any) -> list[tuple[Any, Any]]:
     if not (isinstance(masks, list) or _is_stack(images, masks)):
         return [(images[0] if isinstance(images, list) and len(images) == 1 else images, masks)]
     images, masks = (
-        list(each) if is_array(each) and len(each) == len(masks) else as_images(each) for each in (images, masks)
+        list(given) if is_array(given) and len(given) == len(masks) else as_images(given) for given in (images, masks)
     )
     if len(images) != len(masks):
         raise ValueError(f"There are {len(images)} images but {len(masks)} masks. Give one mask for each image.")
     if all(map(is_path, (*images, *masks))):
-        found = match_names([Path(image) for image in images], [Path(mask) for mask in masks])
-        if moved := [place for place, index in enumerate(found) if index not in (None, place)]:
+        matches = match_names([Path(image) for image in images], [Path(mask) for mask in masks])
+        moved = [place for place, index in enumerate(matches) if index not in (None, place)]
+        if moved:
             raise ValueError(
                 f"{images[moved[0]]} would get the mask {masks[moved[0]]}, but another has its name. "
                 "Put both lists in the same order, or give two folders."
@@ -306,7 +334,8 @@ def _by_position(images: Any, masks: Any) -> list[tuple[Any, Any]]:
 def _page_by_page(image: Any, mask: Any) -> list[tuple[Any, Any]]:
     if is_path(image) and is_path(mask) and Path(image) == Path(mask):
         raise ValueError(f"{image} would be its own mask. Give two lists, or keep the masks in another folder.")
-    ours, theirs = open_stack(image), open_stack(mask, want_bands=False)
+    ours = open_stack(image)
+    theirs = open_stack(mask, want_bands=False)
     is_drawn = isinstance(mask, CocoImage) or (is_path(mask) and Path(mask).suffix.lower().endswith("json"))
     masks = list(mask) if is_array(mask) and mask.ndim == 3 and len(mask) == len(ours.parts) else theirs.parts
     if len(ours.parts) > 1 and len(masks) == len(ours.parts):
@@ -326,19 +355,22 @@ def _page_by_page(image: Any, mask: Any) -> list[tuple[Any, Any]]:
 
 def find_pairs(images: Any, masks: Any, wanted: Sequence[str] = ("train",)) -> list[Example]:
     """Each image with its mask. Of a folder with a split, those of the first `wanted` part that it has."""
-    images, masks = listed(images), listed(masks)
+    images = listed(images)
+    masks = listed(masks)
     is_one_file = isinstance(images, list) and len(images) > 1 and all(map(is_path, images)) and is_path(masks)
     if is_one_file and Path(masks).suffix.lower() in SHAPE_SUFFIXES or is_folder(images) or is_folder(masks):
         pairs, part = _folder_pairs(images, masks, wanted)
     else:
-        pairs, part = _by_position(images, masks), ""
+        pairs = _by_position(images, masks)
+        part = ""
     return [Example(*pair, part) for image, mask in pairs for pair in _page_by_page(image, mask)]
 
 # %% ../../nbs/files/19_examples.ipynb #a632dd56
 def find_scenes(cubes: Any, labels: Any) -> list[Example]:
     """Each scene with its labels."""
-    cubes, labels = listed(cubes), listed(labels)
-    if not (isinstance(labels, list) and all(is_path(each) or np.ndim(each) > 1 for each in labels)):
+    cubes = listed(cubes)
+    labels = listed(labels)
+    if not (isinstance(labels, list) and all(is_path(mask) or np.ndim(mask) > 1 for mask in labels)):
         return [Example(cubes, labels)]
     if len(labels) == 1 and not (isinstance(cubes, list) and len(cubes) == 1):
         return [Example(cubes, labels[0])]

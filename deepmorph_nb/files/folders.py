@@ -50,13 +50,16 @@ def find_files(folder: str | Path) -> list[Path]:
 def images_among(files: Sequence[Path]) -> list[Path]:
     """Those of `files` that are images."""
     pictures = {file for file in files if file.suffix.lower() in IMAGE_SUFFIXES}
-    stems, homes = {file.with_suffix("") for file in pictures}, {file.parent for file in pictures}
+    stems = {file.with_suffix("") for file in pictures}
+    homes = {file.parent for file in pictures}
     above = {parent for home in homes for parent in home.parents} - homes
     headers = {file.with_suffix("") for file in files if file.suffix.lower() == ".hdr"}
 
     def counts(file: Path) -> bool:
-        suffix, stem = file.suffix.lower(), file.with_suffix("")
-        if (extra := _CELLPOSE.fullmatch(file.name)) and file.with_name(extra[1]) in stems:
+        suffix = file.suffix.lower()
+        stem = file.with_suffix("")
+        extra = _CELLPOSE.fullmatch(file.name)
+        if extra and file.with_name(extra[1]) in stems:
             return False
         if suffix in (".hdr", ".vrt"):
             return not ({stem} & stems or stem in pictures or (suffix == ".vrt" and file.parent in homes | above))
@@ -68,7 +71,8 @@ def images_among(files: Sequence[Path]) -> list[Path]:
 
 def find_images(folder: str | Path) -> list[Path]:
     """All images below `folder`, in name order."""
-    if not (paths := images_among(find_files(folder))):
+    paths = images_among(find_files(folder))
+    if not paths:
         raise ValueError(f"{folder} holds no images ({', '.join(IMAGE_SUFFIXES + RASTER_SUFFIXES)}).")
     return paths
 
@@ -83,9 +87,9 @@ _PARTS = {
 def _start_and_part(folder: str) -> tuple[str, str]:
     around = r"(.*[ _-])?({})[ _-]?(set|data|images?|imgs?|masks?|labels?|annotations?|annot|gt|\d*|[ab])"
     for part, word in _PARTS.items():
-        found = re.fullmatch(around.format(word), folder, re.IGNORECASE)
-        if found:
-            return found[1] or "", part
+        match = re.fullmatch(around.format(word), folder, re.IGNORECASE)
+        if match:
+            return match[1] or "", part
     return "", ""
 
 
@@ -107,19 +111,19 @@ def _folders(paths: Sequence[Path]) -> list[tuple[str, ...]]:
 def _parts_by_level(folders: Sequence[tuple[str, ...]], need_classes: bool) -> list[list[str]]:
     """For each path, the part that each of its folders stands for."""
     neighbours = defaultdict(set)
-    for own in set(folders):
-        for level, name in enumerate(own):
-            neighbours[own[:level]].add(_start_and_part(name))
+    for nesting in set(folders):
+        for level, name in enumerate(nesting):
+            neighbours[nesting[:level]].add(_start_and_part(name))
 
-    def part_of(own: tuple[str, ...], level: int) -> str:
-        start, part = _start_and_part(own[level])
-        other_starts = {theirs for theirs, other in neighbours[own[:level]] if other not in ("", part)}
-        could_be_class = need_classes and level == len(own) - 1
+    def part_of(nesting: tuple[str, ...], level: int) -> str:
+        start, part = _start_and_part(nesting[level])
+        other_starts = {theirs for theirs, other in neighbours[nesting[:level]] if other not in ("", part)}
+        could_be_class = need_classes and level == len(nesting) - 1
         is_part = not start or start in other_starts or (other_starts and not could_be_class)
         return part if is_part else ""
 
-    known = {own: [part_of(own, level) for level in range(len(own))] for own in set(folders)}
-    return [known[own] for own in folders]
+    known = {nesting: [part_of(nesting, level) for level in range(len(nesting))] for nesting in set(folders)}
+    return [known[nesting] for nesting in folders]
 
 
 def split_parts(paths: Sequence[Path], need_classes: bool = False) -> list[str]:
@@ -127,7 +131,7 @@ def split_parts(paths: Sequence[Path], need_classes: bool = False) -> list[str]:
     folders = _folders(paths)
     parts = [next(filter(None, levels), "") for levels in _parts_by_level(folders, need_classes)]
     if need_classes and not all(parts):  # a class may be called "train"
-        parts = [part * (len(own) > 1) for part, own in zip(parts, folders)]
+        parts = [part * (len(nesting) > 1) for part, nesting in zip(parts, folders)]
     if not set(parts) - {"", "train"} and not (need_classes and "train" in parts):
         return [""] * len(paths)
     if "" in parts:
@@ -140,22 +144,27 @@ def split_parts(paths: Sequence[Path], need_classes: bool = False) -> list[str]:
 # %% ../../nbs/files/18_folders.ipynb #ed602660
 def folder_labels(paths: Sequence[Path], known: Sequence[str] = ()) -> tuple[list[str], list[str]]:
     """Each image's class folder, and its part. A single folder will do if its name is `known`."""
-    root, folders, parts = common_root(paths), _folders(paths), split_parts(paths, need_classes=True)
+    root = common_root(paths)
+    folders = _folders(paths)
+    parts = split_parts(paths, need_classes=True)
     if _normal(root.name) in known and not all(folders):
         return [_normal(root.name)] * len(paths), [""] * len(paths)
     places = [levels.index(part) if part else None for levels, part in zip(_parts_by_level(folders, True), parts)]
-    rest = [own if place is None else own[:place] + own[place + 1 :] for own, place in zip(folders, places)]
+    rest = [
+        nesting if place is None else nesting[:place] + nesting[place + 1 :] for nesting, place in zip(folders, places)
+    ]
     for part in set(parts):  # each part may have wrapping folders of its own
-        members = [index for index, own in enumerate(parts) if own == part]
+        members = [index for index, image_part in enumerate(parts) if image_part == part]
         while len({rest[index][:1] for index in members}) == 1 and all(len(rest[index]) > 1 for index in members):
             for index in members:
                 rest[index] = rest[index][1:]
-    if loose := [path for path, own, part in zip(paths, rest, parts) if not own and part != "test"]:
+    loose = [path for path, nesting, part in zip(paths, rest, parts) if not nesting and part != "test"]
+    if loose:
         raise ValueError(
             f"Expected two or more class folders, but {loose[0].parent} itself holds images, such as {loose[0].name}. "
             "Put each image in a folder named after its class, or pass labels."
         )
-    return [own[0] if own else "" for own in rest], parts
+    return [nesting[0] if nesting else "" for nesting in rest], parts
 
 # %% ../../nbs/files/18_folders.ipynb #6e3d5b58
 MASK_WORD = r"masks?|label(s|ids)?(tr)?|gt(fine)?|seg(mentation)?s?|annotations?|(ground)?truth|targets?"
@@ -214,7 +223,7 @@ def match_names(images: Sequence[Path], masks: Sequence[Path]) -> list[int | Non
             places = {
                 name: index for index, name in enumerate(theirs) if counts[name] == 2 and (name or len(ours) == 1)
             }
-            best = min(best, [places.get(name) for name in ours], key=lambda found: found.count(None))
+            best = min(best, [places.get(name) for name in ours], key=lambda matches: matches.count(None))
             if None not in best:
                 return best
     return best
@@ -226,7 +235,9 @@ def masks_among(pictures: Sequence[Path], folder: Path, annotated: Collection[st
     A photograph may have such a word too. Its stem is then `annotated`, or another file has its name and one more.
     """
     words = {path: _words(str(path.relative_to(folder).with_suffix(""))) for path in pictures}
-    counts = {path: sum(bool(re.fullmatch(MASK_WORD, word)) for word in own) for path, own in words.items()}
+    counts = {
+        path: sum(bool(re.fullmatch(MASK_WORD, word)) for word in path_words) for path, path_words in words.items()
+    }
     by_name = defaultdict(set)
     for path in pictures:
         by_name[_telling(words[path])].add(counts[path])

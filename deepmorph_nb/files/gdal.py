@@ -105,10 +105,11 @@ def _legend(dataset: Any) -> Legend:
 
 # %% ../../nbs/files/04_gdal.ipynb #7df6566e
 def _with_masks(raster: Raster, dataset: Any) -> Raster:
-    flags = [set(each) for each in dataset.mask_flag_enums]
+    flags = [set(band_flags) for band_flags in dataset.mask_flag_enums]
     if any(
-        not each or (rasterio.enums.MaskFlags.per_dataset in each and rasterio.enums.MaskFlags.alpha not in each)
-        for each in flags
+        not band_flags
+        or (rasterio.enums.MaskFlags.per_dataset in band_flags and rasterio.enums.MaskFlags.alpha not in band_flags)
+        for band_flags in flags
     ):
         indexes = [1] if rasterio.enums.MaskFlags.per_dataset in flags[0] else dataset.indexes
 
@@ -143,10 +144,12 @@ def _through_blocks(dataset: Any, dtype: np.dtype, cut: Callable[[Window], Any])
         return cut(np.s_[top : min(top + high, dataset.height), left : min(left + wide, dataset.width)])
 
     def from_blocks(window: Window) -> np.ndarray:
-        (rows, columns), out = window, np.empty((*sides(window), dataset.count), dtype)
+        rows, columns = window
+        out = np.empty((*sides(window), dataset.count), dtype)
         for top in range(rows.start // high * high, rows.stop, high):
             for left in range(columns.start // wide * wide, columns.stop, wide):
-                y, x = max(top, rows.start), max(left, columns.start)
+                y = max(top, rows.start)
+                x = max(left, columns.start)
                 part = block(top, left)[y - top : rows.stop - top, x - left : columns.stop - left]
                 out[y - rows.start :, x - columns.start :][: len(part), : part.shape[1]] = part
         return out

@@ -34,7 +34,8 @@ def label_map(classes: Classes, marks: Marks) -> np.ndarray:
     legend = replace(classes.legend, unlabelled=blank)
     if marks.zero == "assumed blank":  # a name at 0 is kept for `fit` to ask about
         zeros = (mark for mark in marks.tally(classes.planes or Planes()) if mark and mark.number == 0)
-        legend.names = {0: name} | legend.names if (name := next((mark.name for mark in zeros), None)) else legend.names
+        name = next((mark.name for mark in zeros), None)
+        legend.names = {0: name} | legend.names if name else legend.names
     return with_legend(np.append(classes.values, blank)[classes.whole(marks)], legend)
 
 # %% ../../nbs/files/17_labels.ipynb #e462c66f

@@ -46,7 +46,8 @@ def _is_sealed(path: Path, seal: str) -> bool:
         vet(path)
         with open_vetted(path.absolute()) as dataset:
             if dataset.count == 1 and seal in dataset.tags():
-                fill, windows = int(dataset.nodata or 0), grid_of(dataset).windows(2048)
+                fill = int(dataset.nodata or 0)
+                windows = grid_of(dataset).windows(2048)
                 parts = (
                     (window, dataset.read(1, window=rasterio.windows.Window.from_slices(*window))) for window in windows
                 )
@@ -58,7 +59,7 @@ _SIDECARS = ".aux.xml", ".ovr", ".msk"
 
 
 def _identities(files: Iterable[Path]) -> set[tuple[int, int]]:
-    return {(found.st_dev, found.st_ino) for found in (file.stat() for file in files if file.exists())}
+    return {(status.st_dev, status.st_ino) for status in (file.stat() for file in files if file.exists())}
 
 
 def check_targets(
@@ -91,8 +92,8 @@ def _printable(name: str) -> str:
 
 
 def _sidecar(tiff: Path, names: dict[int, str]) -> str | None:
-    own = Path(f"{tiff}.aux.xml")
-    root = ElementTree.parse(own).getroot() if own.exists() else ElementTree.Element("PAMDataset")
+    side_file = Path(f"{tiff}.aux.xml")
+    root = ElementTree.parse(side_file).getroot() if side_file.exists() else ElementTree.Element("PAMDataset")
     if names and max(names) < 2**16:
         band = root.find("PAMRasterBand")
         band = ElementTree.SubElement(root, "PAMRasterBand", band="1") if band is None else band
@@ -112,8 +113,10 @@ Blocks = Iterable[tuple[Window, np.ndarray]]  # of class indices, with -1 where 
 
 def _fill_tiff(path: Path, blocks: Blocks, scene: Raster, values: np.ndarray, legend: Legend, seal: str) -> int:
     """Writes the file, and returns the count of pixels that its mask band shows."""
-    grid, is_class = scene.grid, values[-1] in values[:-1]
-    dtype, fill = np.min_scalar_type(int(values.max())), 0 if is_class else int(values[-1])
+    grid = scene.grid
+    is_class = values[-1] in values[:-1]
+    dtype = np.min_scalar_type(int(values.max()))
+    fill = 0 if is_class else int(values[-1])
     profile = {"gcps": grid.gcps} if grid.gcps else {"transform": grid.transform}
     profile |= {"crs": grid.crs, "rpcs": grid.rpcs, "dtype": dtype, "nodata": None if is_class else fill}
     with quietly():
@@ -124,21 +127,23 @@ def _fill_tiff(path: Path, blocks: Blocks, scene: Raster, values: np.ndarray, le
         if legend.colours and dtype in (np.uint8, np.uint16):
             out.write_colormap(1, legend.colours)
         out.update_tags(1, **{f"CLASS_{value}": name for value, name in legend.names.items()})
-        checksum, shown, full = 0, 0, []
+        checksum = 0
+        shown = 0
+        full = []
         for window, indices in blocks:
             out.write(values[indices].astype(dtype), 1, window=rasterio.windows.Window.from_slices(*window))
-            checksum, shown = (
-                checksum + _checksum(window, values[indices], fill),
-                shown + int(np.sum(indices >= 0)),
-            )
+            checksum = checksum + _checksum(window, values[indices], fill)
+            shown = shown + int(np.sum(indices >= 0))
             if is_class and (indices < 0).any():
                 out.write_mask(indices >= 0, window=rasterio.windows.Window.from_slices(*window))
             else:
                 full.append(window)
         has_mask = is_class and shown < np.prod(grid.shape)
         if has_mask:
-            for window, is_shown in [(each, True) for each in full] or [] if shown else [(np.s_[0:1, 0:1], False)]:
-                out.write_mask(np.full(sides(window), is_shown), window=rasterio.windows.Window.from_slices(*window))
+            one_pixel = np.s_[0:1, 0:1]  # a mask that hides everything must still be written somewhere
+            windows = full if shown else [one_pixel]
+            for window in windows:
+                out.write_mask(np.full(sides(window), bool(shown)), window=rasterio.windows.Window.from_slices(*window))
         out.update_tags(**{seal: checksum % 2**64})
     return shown if has_mask else int(np.prod(grid.shape)) if is_class else -1
 
@@ -146,23 +151,25 @@ def _fill_tiff(path: Path, blocks: Blocks, scene: Raster, values: np.ndarray, le
 def _is_whole(path: Path, scene: Raster, legend: Legend, shown: int, seal: str) -> bool:
     with open_vetted(path) as dataset:
         windows = (rasterio.windows.Window.from_slices(*window) for window in scene.grid.windows(2048))
-        has_mask = shown < 0 or shown == sum(np.count_nonzero(dataset.read_masks(1, window=each)) for each in windows)
+        has_mask = shown < 0 or shown == sum(
+            np.count_nonzero(dataset.read_masks(1, window=window)) for window in windows
+        )
         has_names = sum(key.startswith("CLASS_") for key in dataset.tags(1)) == sum(map(bool, legend.names.values()))
         has_system = bool(grid_of(dataset).crs) >= bool(scene.grid.crs)
         return has_mask and has_names and has_system and _is_sealed(path, seal)
 
 
 def _write_tiff(path: Path, blocks: Blocks, scene: Raster, values: np.ndarray, legend: Legend, seal: str) -> None:
-    legend = replace(
-        legend, names={value: text for value, name in legend.names.items() if (text := _printable(name)).strip()}
-    )
+    names = {value: _printable(name) for value, name in legend.names.items()}
+    legend = replace(legend, names={value: name for value, name in names.items() if name.strip()})
     path.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix=".partial-", dir=path.parent) as folder, ExitStack() as renames:
         with gdal_settings(GDAL_TIFF_INTERNAL_MASK="YES"):
             draft = Path(folder, "map.tif").absolute()
             shown = _fill_tiff(draft, blocks, scene, values, legend, seal)
             try:
-                is_whole, sidecar = _is_whole(draft, scene, legend, shown, seal), _sidecar(draft, legend.names)
+                is_whole = _is_whole(draft, scene, legend, shown, seal)
+                sidecar = _sidecar(draft, legend.names)
             except (OSError, ElementTree.ParseError):
                 is_whole = False
         if not is_whole:
@@ -180,10 +187,11 @@ def _write_png(path: Path, blocks: Blocks, scene: Raster, values: np.ndarray, le
     if values.itemsize > 2:
         raise ValueError(f"A PNG cannot hold values above 65,535. End {path.name} with .tif.")
     check_map_size(scene, values.itemsize, MAX_BYTES, "End the name with .tif, which goes window by window.")
-    mask, notes = np.full(scene.grid.shape, values[-1]), PngImagePlugin.PngInfo()
+    mask = np.full(scene.grid.shape, values[-1])
+    notes = PngImagePlugin.PngInfo()
     for window, indices in blocks:
         mask[window] = values[indices]
-    notes.add_text(seal, str(sum(_checksum(each, mask[each], 0) for each in scene.grid.windows(2048)) % 2**64))
+    notes.add_text(seal, str(sum(_checksum(window, mask[window], 0) for window in scene.grid.windows(2048)) % 2**64))
     picture = Image.fromarray(mask)
     if legend.colours and mask.dtype == np.uint8:
         picture.putpalette([part for value in range(256) for part in legend.colours.get(value, (0, 0, 0))[:3]])
@@ -204,7 +212,8 @@ def write_map(
     path: Path, blocks: Blocks, scene: Raster, values: np.ndarray, legend: Legend, seal: str = PREDICTED
 ) -> None:
     """Writes a TIFF or a PNG, as `path` says. `values` has one for each class, and a last one for no data."""
-    if (suffix := path.suffix.lower()) not in (*TIFF_SUFFIXES, ".png"):
+    suffix = path.suffix.lower()
+    if suffix not in (*TIFF_SUFFIXES, ".png"):
         why = "JPEG would blur the classes' values" if suffix in (".jpg", ".jpeg") else "A map is a TIFF or a PNG"
         raise ValueError(f"{why}. End {path.name} with .tif or .png.")
     (_write_png if suffix == ".png" else _write_tiff)(path, blocks, scene, values, legend, seal)
@@ -235,5 +244,6 @@ def write_geotiff(
     if path.suffix.lower() not in TIFF_SUFFIXES:
         raise ValueError(f"{path.name} would be a GeoTIFF. End its name with .tif.")
     classes = own_classes(marks)
-    blank = free_value([*classes.values.tolist(), *[0] * (marks.blank != 0)], marks.blank)
+    taken = classes.values.tolist() + ([0] if marks.blank != 0 else [])
+    blank = free_value(taken, marks.blank)
     write_map(path, classes.read(marks), scene, np.append(classes.values, blank), classes.legend, GIVEN)

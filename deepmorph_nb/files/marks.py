@@ -63,20 +63,28 @@ def _is_one_hot(values: np.ndarray) -> bool:
 
 def survey_planes(rasters: Sequence[Raster]) -> Planes:
     """The form of label rasters of several bands."""
-    is_one_hot, is_full, opaque, is_cut, seen, unseen = True, True, 0.0, False, set[float](), set[float]()
+    is_one_hot = True
+    is_full = True
+    opaque = 0.0
+    is_cut = False
+    seen = set[float]()
+    unseen = set[float]()
     for raster in rasters:
         for values in map(raster.fetch, raster.grid.windows(BLOCK)):
             is_one_hot = is_one_hot and _is_one_hot(values)
             is_full = is_full and is_one_hot and bool(values.any(2).all())
             if _has_alpha(raster):
-                colours, alpha = values[..., :-1] @ 256.0 ** np.arange(values.shape[2] - 1), values[..., -1]
-                opaque, is_cut = max(opaque, float(alpha.max())), is_cut or not alpha.all()
+                colours = values[..., :-1] @ 256.0 ** np.arange(values.shape[2] - 1)
+                alpha = values[..., -1]
+                opaque = max(opaque, float(alpha.max()))
+                is_cut = is_cut or not alpha.all()
                 seen.update(pd.unique(colours[alpha > 0])[:300].tolist())
                 unseen.update(pd.unique(colours[alpha == 0])[:300].tolist())
     is_black = seen | unseen == {0}
     if is_one_hot and not is_black:
         return Planes("planes", first=int(not is_full))
-    is_faint, is_photograph = 1 < opaque < 64, len(seen) > 255 or len(unseen - seen) > 8
+    is_faint = 1 < opaque < 64
+    is_photograph = len(seen) > 255 or len(unseen - seen) > 8
     if is_cut and opaque and (seen == {0} or is_photograph or (is_faint and len(seen | unseen) == 1)):
         return Planes("alpha numbers" if opaque < 64 else "alpha", opaque=opaque)
     return Planes(opaque=opaque if seen or unseen else 255)
@@ -88,7 +96,8 @@ def _numbers(raster: Raster, values: np.ndarray, planes: Planes) -> tuple[np.nda
         return (values.argmax(2) + planes.first) * values.any(2), False
     clear: Any = False
     if planes.form != "planes" and _has_alpha(raster):
-        values, alpha = values[..., :-1], values[..., -1]
+        alpha = values[..., -1]
+        values = values[..., :-1]
         clear = (alpha <= planes.opaque / 2) & (planes.opaque > 0)  # an alpha of zero throughout was never used
         if planes.form != "colours":
             return (alpha if planes.form == "alpha numbers" else 255 * ~clear), False
@@ -150,22 +159,24 @@ class Marks:
         """The key of `mark`, or None if its pixels are to be ignored."""
         if mark is None or (mark == UNMARKED and not self.dense):
             return None
-        is_shape, own, ignored = mark.kind == "shape", mark.number, self.unlabelled
-        if mark.colour is not None and not is_shape and (own is None or by == "colour"):
-            own = as_key(mark.colour)  # type: ignore[assignment]
+        is_shape = mark.kind == "shape"
+        number = mark.number
+        ignored = self.unlabelled
+        if mark.colour is not None and not is_shape and (number is None or by == "colour"):
+            number = as_key(mark.colour)  # type: ignore[assignment]
         if isinstance(ignored, str):
-            is_ignored = folded(ignored) == folded(mark.name or str(own))
+            is_ignored = folded(ignored) == folded(mark.name or str(number))
         elif isinstance(ignored, Real):
-            is_ignored = own == ignored and not (is_shape and self.dense and not own)
+            is_ignored = number == ignored and not (is_shape and self.dense and not number)
         else:
-            is_ignored = ignored is not None and as_key(ignored) == (as_key(mark.colour) if mark.colour else own)
-        if is_ignored or (own == 0 and not is_shape and self.zero != "class"):
+            is_ignored = ignored is not None and as_key(ignored) == (as_key(mark.colour) if mark.colour else number)
+        if is_ignored or (number == 0 and not is_shape and self.zero != "class"):
             return None
-        if self.dense and (folded(mark.name or "") == "background" and ignored != 0 if is_shape else own == 0):
+        if self.dense and (folded(mark.name or "") == "background" and ignored != 0 if is_shape else number == 0):
             return 0
-        if own is None or (by == "name" and (mark.name or is_shape)):
-            return mark.name or ("object" if own is None else str(own))
-        return own
+        if number is None or (by == "name" and (mark.name or is_shape)):
+            return mark.name or ("object" if number is None else str(number))
+        return number
 
 # %% ../../nbs/files/14_marks.ipynb #dea55c17
 _VOC_VOID = (255, (224, 224, 192))
@@ -173,15 +184,19 @@ _BLANK_NAMES = ("unclassified", "unlabelled", "unlabeled", "undefined", "backgro
 
 
 def _mark(raster: Raster, number: Any) -> Mark | None:
-    legend, number = raster.legend, int(number) if number % 1 == 0 else number
+    legend = raster.legend
+    number = int(number) if number % 1 == 0 else number
     if number < 0 and len(raster.bands) > 1:
         painted = tuple((-number).to_bytes(3))
         return None if painted == _VOC_VOID[1] else Mark(colour=painted)
-    colour, name, kind = legend.colours.get(number), legend.names.get(number), "number" if legend.numbered else "ours"
+    colour = legend.colours.get(number)
+    name = legend.names.get(number)
+    kind = "number" if legend.numbered else "ours"
     if raster.palette is not None and isinstance(number, int) and 0 <= number < len(raster.palette):
         entry = tuple(raster.palette[number].tolist())
         is_map = raster.grid.transform is not None or legend.names or raster.bands[0].nodata is not None
-        colour, kind = colour or entry[:3], kind if is_map else "palette"
+        colour = colour or entry[:3]
+        kind = kind if is_map else "palette"
         if entry[3:] == (0,) and not is_map:
             colour = (0, 0, 0)
     if number != number or (number, colour) == _VOC_VOID or name == "ignore":
@@ -192,17 +207,17 @@ def _mark(raster: Raster, number: Any) -> Mark | None:
 def _raster_block(raster: Raster, window: Window, planes: Planes, markers: list[float], gap: Mark | None) -> Block:
     values = raster.fetch(window)
     numbers, clear = (values[..., 0], False) if len(raster.bands) == 1 else _numbers(raster, values, planes)
-    codes, found = pd.factorize(numbers.ravel(), use_na_sentinel=False)
-    if len(found) > 2**17:
+    codes, distinct = pd.factorize(numbers.ravel(), use_na_sentinel=False)
+    if len(distinct) > 2**17:
         raise ValueError(
             f"{raster.name} has over {2**17:,} values, too many for labels. Check that it is the right file."
         )
-    is_gap = np.any([equals_nodata(found, marker) for marker in [None, *markers]], 0)
-    listed = [None if absent else _mark(raster, number) for number, absent in zip(found.tolist(), is_gap)]
-    codes = np.where(clear, len(found), codes.reshape(numbers.shape))
+    is_gap = np.any([equals_nodata(distinct, marker) for marker in [None, *markers]], 0)
+    listed = [None if absent else _mark(raster, number) for number, absent in zip(distinct.tolist(), is_gap)]
+    codes = np.where(clear, len(distinct), codes.reshape(numbers.shape))
     if raster.masked is not None:
-        codes[raster.masked(window)[..., 0]] = len(found) + 1
-    return window, codes.astype(np.min_scalar_type(len(found) + 2)), [*listed, UNMARKED, gap]
+        codes[raster.masked(window)[..., 0]] = len(distinct) + 1
+    return window, codes.astype(np.min_scalar_type(len(distinct) + 2)), [*listed, UNMARKED, gap]
 
 # %% ../../nbs/files/14_marks.ipynb #a42086f7
 def check_fit(cube: Any, labels: Any) -> None:
@@ -218,7 +233,8 @@ def check_fit(cube: Any, labels: Any) -> None:
 
 
 def _placed(raster: Raster, scene: Raster) -> Raster:
-    ours, theirs = scene.grid, raster.grid
+    ours = scene.grid
+    theirs = raster.grid
     if ours.transform is not None and theirs.transform is not None:
         if overlap(ours, ours.whole, theirs) is None:
             raise ValueError(
@@ -258,7 +274,8 @@ def _from_raster(raster: Raster, scene: Raster | None, dense: bool, unlabelled: 
     is_named_blank = folded(raster.legend.names.get(0, "")) in _BLANK_NAMES and unlabelled is None
     zero = "class" if dense else "blank" if 0 in declared or is_named_blank else "class" if given else "assumed blank"
     whole = [int(value) for value in given if np.ndim(value) == 0 and abs(value) < 2**31 and value % 1 == 0]
-    markers, gap = [value for value in declared if value], UNMARKED if is_picture else None
+    markers = [value for value in declared if value]
+    gap = UNMARKED if is_picture else None
 
     def blocks(planes: Planes) -> Iterator[Block]:
         for window in placed.grid.windows(BLOCK):
@@ -296,7 +313,8 @@ def _from_shapes(shapes: Shapes, scene: Raster, dense: bool, unlabelled: Unlabel
             stored[window] = codes
         return [(grid.whole, turned_by(stored, scene.orientation), burner.listed)]
 
-    declared, drawn = _declared(shapes, class_column), [mark for mark in burner.listed[2:] if mark]
+    declared = _declared(shapes, class_column)
+    drawn = [mark for mark in burner.listed[2:] if mark]
     return Marks(shapes.name, grid.shape, blocks, dense, unlabelled, declared=declared, drawn=drawn)
 
 # %% ../../nbs/files/14_marks.ipynb #88ef0164
@@ -316,17 +334,17 @@ _NAMED = Raster | Shapes | CocoImage | Marks
 
 
 def _opened(source: Any, scene: Raster | None, variable: str | None) -> Raster | Shapes:
-    found = source if isinstance(source, Shapes | CocoImage) else open_shapes(source)
-    if found is None:
+    drawn = source if isinstance(source, Shapes | CocoImage) else open_shapes(source)
+    if drawn is None:
         is_one_band = is_array(source) and source.ndim == 3 and len(source) == 1 and source.shape[2] > 4
         return open_raster(source[0] if is_one_band else source, variable, want_bands=False, name="The label array")
     if scene is None:
         raise ValueError("Polygons and points are rasterised on a scene's grid. Name the scene with like=...")
-    if isinstance(found, list):
-        found = coco_image_for(Path(scene.name), found) if scene.files or len(found) != 1 else found[0]
-        if found is None:
+    if isinstance(drawn, list):
+        drawn = coco_image_for(Path(scene.name), drawn) if scene.files or len(drawn) != 1 else drawn[0]
+        if drawn is None:
             raise ValueError(f"{source} does not list {scene.name}. Give an image file of a listed name.")
-    return found.shapes(scene.grid.shape) if isinstance(found, CocoImage) else found
+    return drawn.shapes(scene.grid.shape) if isinstance(drawn, CocoImage) else drawn
 
 
 def open_marks(
@@ -339,10 +357,11 @@ def open_marks(
 ) -> Marks:
     """The marks in a file, array or table, on the grid of `scene` or else on their own."""
     with naming_pair(scene, source):
-        if isinstance(found := _opened(source, scene, variable), Raster):
-            return _from_raster(found, scene, dense, unlabelled)
+        opened = _opened(source, scene, variable)
+        if isinstance(opened, Raster):
+            return _from_raster(opened, scene, dense, unlabelled)
         assert scene is not None
-        return _from_shapes(found, scene, dense, unlabelled, class_column)
+        return _from_shapes(opened, scene, dense, unlabelled, class_column)
 
 
 def under_image(marks: Marks, image: np.ndarray, present: np.ndarray, scene: Raster | None = None) -> Marks:

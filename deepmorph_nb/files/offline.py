@@ -73,7 +73,9 @@ def _local_drivers() -> list[str]:
 def open_vetted(name: str | Path, without: tuple[str, ...] = (), **settings: Any) -> Any:
     """Opens a file that `vet` has passed, or one of its subdatasets, `without` some drivers."""
     with gdal_settings(**settings), quietly():
-        return rasterio.io.DatasetReader(str(name), driver=[each for each in _local_drivers() if each not in without])
+        return rasterio.io.DatasetReader(
+            str(name), driver=[driver for driver in _local_drivers() if driver not in without]
+        )
 
 # %% ../../nbs/files/03_offline.ipynb #97b4472b
 class UnsafeFile(ValueError):
@@ -102,8 +104,8 @@ def _entries(element: ElementTree.Element) -> list[tuple[str, str]]:
         return []
     name = element.get("key", "").lower() if tag == "mdi" else tag
     describes = tag in ("mdi", "description", "category") and not re.search("_dataset|_file|dem", name)
-    own = [] if describes else [(name, (element.text or "").strip()), *((k.lower(), v) for k, v in element.items())]
-    return own + [entry for child in element for entry in _entries(child)]
+    entries = [] if describes else [(name, (element.text or "").strip()), *((k.lower(), v) for k, v in element.items())]
+    return entries + [entry for child in element for entry in _entries(child)]
 
 # %% ../../nbs/files/03_offline.ipynb #0c12e7f4
 def _vet_xml(path: Path, seen: set[Path]) -> None:
@@ -145,7 +147,8 @@ def vet(path: Path, seen: set[Path] | None = None, must_open: bool = False) -> N
     elif _SERVICE.search(text) or ".gti." in path.name.lower():
         raise _refuse(path, "a web service or a catalogue of other files")
     for suffix in (".aux.xml", ".msk", ".MSK", ".ovr", ".OVR"):
-        if (sidecar := path.with_name(path.name + suffix)).is_file() and sidecar.stat().st_size:
+        sidecar = path.with_name(path.name + suffix)
+        if sidecar.is_file() and sidecar.stat().st_size:
             vet(sidecar, seen, must_open=suffix != ".aux.xml")
     if must_open:
         open_vetted(path).close()

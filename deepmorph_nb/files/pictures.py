@@ -27,13 +27,15 @@ def from_picture(name: object, image: Image.Image, turn: bool = True) -> Raster:
     image = ImageOps.exif_transpose(image) if turn else image
     if image.mode in ("CMYK", "YCbCr", "HSV", "LAB", "RGBX", "PA"):
         image = image.convert("RGBA" if image.mode == "PA" else "RGB")
-    palette, pixels = None, np.array(image)
+    palette = None
+    pixels = np.array(image)
     if image.mode == "P":
         image = image.copy()
         image.apply_transparency()
         palette = np.array(image.getpalette("RGBA"), np.uint8).reshape(-1, 4)
     raster = from_array(name, pixels, palette=palette, orientation=code if code in range(2, 9) else 1)
-    if palette is None and (clear := image.info.get("transparency")) is not None:
+    clear = image.info.get("transparency")
+    if palette is None and clear is not None:
         raster = replace(raster, masked=lambda window: (np.atleast_3d(pixels[window]) == clear).all(2, keepdims=True))
     return with_alpha(raster, -1) if image.mode in ("LA", "RGBA") else raster
 
@@ -51,7 +53,7 @@ def is_deep_colour_png(path: Path) -> bool:
 def _has_sidecar(path: Path) -> bool:
     suffix = path.suffix.lower()
     suffixes = (".wld", suffix + "w", suffix[:2] + suffix[-1:] + "w", path.suffix + ".aux.xml")
-    return any(path.with_name(path.stem + spelt).exists() for each in suffixes for spelt in (each, each.upper()))
+    return any(path.with_name(path.stem + spelt).exists() for suffix in suffixes for spelt in (suffix, suffix.upper()))
 
 
 def picture(path: Path, want_bands: bool) -> Raster:

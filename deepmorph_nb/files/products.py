@@ -29,12 +29,12 @@ def _own_words(names: Sequence[str]) -> list[str]:
     """Each name without the words that all of them have."""
     words = [_words(name) for name in names]
     shared = Counter(words[0])
-    for own in words:
-        shared &= Counter(own)
-    for own in words:
+    for name_words in words:
+        shared &= Counter(name_words)
+    for name_words in words:
         for word in shared.elements():
-            own.remove(word)
-    return ["_".join(own) for own in words]
+            name_words.remove(word)
+    return ["_".join(name_words) for name_words in words]
 
 # %% ../../nbs/files/21_products.ipynb #8f4d0f08
 _DATE = re.compile(r"(?<!\d)(?:19|20)\d\d-?[01]\d-?[0-3]\d(?!\d)")
@@ -77,8 +77,8 @@ _SENTINEL_BANDS = ["1", "2", "3", "4", "5", "6", "7", "8", "8A", "9", "10", "11"
 
 
 def _number_after(label: str, text: str) -> float | None:
-    found = re.search(label + r"\s*([-+]?[\d.]+(?:[eE][-+]?\d+)?)", text)
-    return float(found[1]) if found else None
+    match = re.search(label + r"\s*([-+]?[\d.]+(?:[eE][-+]?\d+)?)", text)
+    return float(match[1]) if match else None
 
 
 def _sentinel_calibration(path: Path, band: str) -> tuple[float, float] | None:

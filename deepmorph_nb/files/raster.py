@@ -231,7 +231,8 @@ MAX_BYTES = 8 * 2**30
 
 def check_size(raster: Raster, max_bytes: int, remedy: str) -> None:
     """Raises if `raster` would take more than `max_bytes` in memory."""
-    if (size := math.prod(raster.shape) * raster.dtype.itemsize) > max_bytes:
+    size = math.prod(raster.shape) * raster.dtype.itemsize
+    if size > max_bytes:
         raise ValueError(
             f"{raster.name} claims {raster.shape}, or {size:,} bytes: over the limit of {max_bytes:,}. {remedy}"
         )
@@ -239,7 +240,8 @@ def check_size(raster: Raster, max_bytes: int, remedy: str) -> None:
 
 def check_map_size(raster: Raster, pixel_bytes: int, max_bytes: int, remedy: str) -> None:
     """Raises if an array of `pixel_bytes` for each pixel of `raster` would take more than `max_bytes`."""
-    if (size := math.prod(raster.grid.shape) * pixel_bytes) > max_bytes:
+    size = math.prod(raster.grid.shape) * pixel_bytes
+    if size > max_bytes:
         raise ValueError(
             f"{raster.name} claims {raster.grid.shape} pixels, whose map takes {size:,} bytes: "
             f"over the limit of {max_bytes:,}. {remedy}"
@@ -271,7 +273,8 @@ def with_alpha(raster: Raster, index: int) -> Raster:
 
 def in_colour(raster: Raster) -> Raster:
     """`raster`, with its palette applied if it has one."""
-    if (palette := raster.palette) is None:
+    palette = raster.palette
+    if palette is None:
         return raster
 
     def colours(window: Window) -> np.ndarray:
@@ -321,8 +324,10 @@ def sides(window: Window) -> tuple[int, int]:
 
 # %% ../../nbs/files/01_raster.ipynb #51c80238
 def _warped(raster: Raster, grid: Grid, window: Window) -> tuple[np.ndarray, np.ndarray]:
-    shape, (rows, columns) = (*sides(window), len(raster.bands)), window
-    if (under := overlap(grid, window, raster.grid)) is None:
+    shape = (*sides(window), len(raster.bands))
+    rows, columns = window
+    under = overlap(grid, window, raster.grid)
+    if under is None:
         return np.zeros(shape, raster.dtype), np.ones(shape, bool)
     if math.prod(sides(under)) > 2**23 and shape[0] > 1:  # a much finer source is taken in halves
         middle = rows.start + shape[0] // 2
@@ -330,7 +335,8 @@ def _warped(raster: Raster, grid: Grid, window: Window) -> tuple[np.ndarray, np.
             _warped(raster, grid, (part, columns)) for part in (slice(rows.start, middle), slice(middle, rows.stop))
         ]
         return np.concatenate([half[0] for half in halves]), np.concatenate([half[1] for half in halves])
-    crs, numbers = grid.crs or raster.grid.crs or "EPSG:3857", np.zeros(shape[:2], np.int32)
+    crs = grid.crs or raster.grid.crs or "EPSG:3857"
+    numbers = np.zeros(shape[:2], np.int32)
     rasterio.warp.reproject(
         np.arange(1, math.prod(sides(under)) + 1, dtype=np.int32).reshape(sides(under)),
         numbers,
@@ -339,7 +345,8 @@ def _warped(raster: Raster, grid: Grid, window: Window) -> tuple[np.ndarray, np.
         src_crs=raster.grid.crs or crs,
         dst_crs=crs,
     )
-    places, outside = np.divmod(np.maximum(numbers - 1, 0), sides(under)[1]), (numbers == 0)[..., None]
+    places = np.divmod(np.maximum(numbers - 1, 0), sides(under)[1])
+    outside = (numbers == 0)[..., None]
     return raster.fetch(under)[places], np.broadcast_to(
         outside if raster.masked is None else outside | raster.masked(under)[places], shape
     )

@@ -53,7 +53,8 @@ def check_is_data(path: Path) -> None:
         raise FileNotFoundError(f"{path} is an address, but only local files are read. Download or unpack it first.")
     if not path.is_file():
         raise FileNotFoundError(f"{path} is not a file. Check the path; a relative one starts from the current folder.")
-    text = (head := _head(path)).removeprefix(b"\xef\xbb\xbf").lstrip().lower()
+    head = _head(path)
+    text = head.removeprefix(b"\xef\xbb\xbf").lstrip().lower()
     if not head:
         raise ValueError(f"{path} is empty. Copy or download it again.")
     if text.startswith(b"version https://git-lfs"):
@@ -120,7 +121,8 @@ def stack(parts: Sequence[Raster]) -> Raster:
     """The bands of several rasters as one."""
     if len(parts) == 1:
         return parts[0]
-    parts, names = _on_one_grid([in_colour(part) for part in parts]), band_names([part.name for part in parts])
+    names = band_names([part.name for part in parts])
+    parts = _on_one_grid([in_colour(part) for part in parts])
     bands = [
         replace(band, name=name, name_is_guessed=True) if name and len(part.bands) == 1 and not band.name else band
         for part, name in zip(parts, names)
@@ -168,9 +170,11 @@ def _open_file(path: Path, variable: str | None, want_bands: bool) -> Raster:
     if suffix in PICTURE_SUFFIXES:
         return picture(path, want_bands)
     if suffix in (".nc", ".nc4", ".hdf") and h5py.is_hdf5(path):
-        found = containers.hdf5(path)
-        if suffix == ".hdf" or any(len(s.axes) == 3 and containers.BAND_AXIS.search(s.axes[2]) for s in found.values()):
-            return containers.from_variables(path, found, variable, want_bands)
+        variables = containers.hdf5(path)
+        if suffix == ".hdf" or any(
+            len(s.axes) == 3 and containers.BAND_AXIS.search(s.axes[2]) for s in variables.values()
+        ):
+            return containers.from_variables(path, variables, variable, want_bands)
     return _with_header(path, variable, want_bands)
 
 # %% ../../nbs/files/09_scenes.ipynb #3730f463
@@ -190,7 +194,7 @@ def _blamed(raster: Raster, path: Path) -> Raster:
 def open_raster(source: Any, variable: str | None = None, want_bands: bool = True, name: str = "The scene") -> Raster:
     """A file, a list of band files or an array as a raster. Without `want_bands`, a label map is looked for."""
     if isinstance(source, list | tuple) and source and all(map(is_path, source)):
-        return stack([open_raster(each, variable, want_bands) for each in source])
+        return stack([open_raster(file, variable, want_bands) for file in source])
     if not is_path(source):
         return source if isinstance(source, Raster) else from_object(name, source, want_bands)
     path = Path(source).expanduser()
@@ -208,16 +212,17 @@ def open_scene(source: Any, variable: str | Sequence[str] | None = None, name: s
     if variable is None or isinstance(variable, str) or not is_path(source):
         variable = variable if isinstance(variable, str) else None
         return in_colour(open_raster(source, variable, name=name))
-    return stack([replace(open_raster(source, each), name=each) for each in variable])
+    return stack([replace(open_raster(source, name), name=name) for name in variable])
 
 # %% ../../nbs/files/09_scenes.ipynb #272dba4f
 def open_stack(source: Any, want_bands: bool = True) -> Stack:
     """The parts of a TIFF, and none for any other source."""
-    if not (is_path(source) and (path := Path(source).expanduser()).is_file() and is_tiff(path)):
+    path = Path(source).expanduser() if is_path(source) else None
+    if not (path and path.is_file() and is_tiff(path)):
         return Stack([], "pages")
     with blaming(path):
-        found = read_stack(path, want_bands)
-    return found._replace(parts=[_blamed(part, path) for part in found.parts])
+        stack = read_stack(path, want_bands)
+    return stack._replace(parts=[_blamed(part, path) for part in stack.parts])
 
 # %% ../../nbs/files/09_scenes.ipynb #db64eb75
 def read_scene(path: Any, variable: str | Sequence[str] | None = None, *, max_bytes: int = MAX_BYTES) -> np.ndarray:
@@ -244,6 +249,8 @@ def read_scene(path: Any, variable: str | Sequence[str] | None = None, *, max_by
         max_bytes,
         "Raise max_bytes in read_scene, or give the path to PixelClassifier, which reads it in windows.",
     )
-    if raster.bands[-1].is_alpha and is_opacity((raster := in_memory(raster)).fetch(raster.grid.whole)):
-        raster = with_alpha(raster, -1)
+    if raster.bands[-1].is_alpha:
+        raster = in_memory(raster)
+        if is_opacity(raster.fetch(raster.grid.whole)):
+            raster = with_alpha(raster, -1)
     return np.ascontiguousarray(raster.read(raster.grid.whole))

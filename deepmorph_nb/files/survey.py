@@ -26,24 +26,31 @@ LIKELY_IGNORED = (99, 127, 254, 255, 999, 9999, 32767, 65535, 2**31 - 1, 2**32 -
 
 def _disagree(files: Sequence[list[Mark]], tag: str) -> bool:
     """Whether one number has two tags, or one tag has two numbers and no file tells those apart."""
-    pairs = [{(mark.number, getattr(mark, tag)) for mark in own if getattr(mark, tag)} for own in files]
+    pairs = [{(mark.number, getattr(mark, tag)) for mark in file_marks if getattr(mark, tag)} for file_marks in files]
     every = set().union(*pairs)
-    is_telling = all(len(own) == len({value for _, value in own}) for own in pairs)
+    is_telling = all(len(file_pairs) == len({value for _, value in file_pairs}) for file_pairs in pairs)
     return is_telling and len(every) > min(len(dict(every)), len({value for _, value in every}))
 
 
-def _go_by(files: Sequence[Marks], found: Sequence[list[Mark]]) -> By:
-    every, dense = {mark for own in found for mark in own}, files[0].dense
-    named = [[mark._replace(name=mark.name and folded(mark.name)) for mark in own] for own in found]
+def _go_by(files: Sequence[Marks], marks_by_file: Sequence[list[Mark]]) -> By:
+    every = {mark for file_marks in marks_by_file for mark in file_marks}
+    dense = files[0].dense
+    named = [
+        [mark._replace(name=mark.name and folded(mark.name)) for mark in file_marks] for file_marks in marks_by_file
+    ]
     numbers = {mark.number for mark in every if mark.kind == "shape" and mark != UNCLASSED}
     if None in numbers or (dense and 0 in numbers) or _disagree(named, "name"):
         return "name"
-    painted = [[mark for mark in own if mark.kind in ("palette", "ours") and mark.colour] for own in found]
-    if any(len({mark.colour for mark in own}) < len(own) for own in painted):
+    painted = [
+        [mark for mark in file_marks if mark.kind in ("palette", "ours") and mark.colour]
+        for file_marks in marks_by_file
+    ]
+    if any(len({mark.colour for mark in file_marks}) < len(file_marks) for file_marks in painted):
         return "number"
-    palettes = {each.raster.palette.tobytes() for each in files if each.raster and each.raster.palette is not None}
-    by_index = {mark.number: as_key(mark.colour) for own in painted for mark in own}
-    plain, ignored = {mark.number for mark in every if not mark.colour} - {0}, files[0].unlabelled
+    palettes = {file.raster.palette.tobytes() for file in files if file.raster and file.raster.palette is not None}
+    by_index = {mark.number: as_key(mark.colour) for file_marks in painted for mark in file_marks}
+    plain = {mark.number for mark in every if not mark.colour} - {0}
+    ignored = files[0].unlabelled
     has_moved_black = any(key == 0 and index not in (0, *LIKELY_IGNORED) for index, key in by_index.items())
     by_greys = {ignored, *plain} if isinstance(ignored, Real) and len(by_index) > 2 else plain
     if (
@@ -60,21 +67,24 @@ class Survey:
     """The keys of a set of files. `counts` has each file's pixels of each."""
 
     def __init__(self, files: Sequence[Marks], planes: Planes | None = None, by: By | None = None) -> None:
-        rasters = [each.raster for each in files if each.raster and len(each.raster.bands) > 1]
-        self.files, self.planes = files, planes or (survey_planes(rasters) if rasters else None)
-        tallies = [each.tally(self.planes or Planes()) for each in files]
-        found = [
-            [m for m in tally if each.key(m, "number") is not None or m and m.colour]
-            for each, tally in zip(files, tallies)
+        rasters = [file.raster for file in files if file.raster and len(file.raster.bands) > 1]
+        self.files = files
+        self.planes = planes or (survey_planes(rasters) if rasters else None)
+        tallies = [file.tally(self.planes or Planes()) for file in files]
+        marks_by_file = [
+            [m for m in tally if file.key(m, "number") is not None or m and m.colour]
+            for file, tally in zip(files, tallies)
         ]
-        self.by = by or _go_by(files, [[*own, *each.declared] for each, own in zip(files, found)])
-        self.marks = {mark: each.key(mark, self.by) for each, own in zip(files, found) for mark in own}
+        self.by = by or _go_by(files, [[*file_marks, *file.declared] for file, file_marks in zip(files, marks_by_file)])
+        self.marks = {
+            mark: file.key(mark, self.by) for file, file_marks in zip(files, marks_by_file) for mark in file_marks
+        }
         if any(key not in (0, None) for mark, key in self.marks.items() if mark != UNCLASSED):
             self.marks.pop(UNCLASSED, None)  # among classes, a shape without one could be any
         self.marks = {mark: key for mark, key in self.marks.items() if key is not None}
         self.counts = [Counter[Any]() for _ in files]
-        for each, tally, counts in zip(files, tallies, self.counts):
-            for mark in (mark for mark in tally if mark in self.marks and each.key(mark, self.by) is not None):
+        for file, tally, counts in zip(files, tallies, self.counts):
+            for mark in (mark for mark in tally if mark in self.marks and file.key(mark, self.by) is not None):
                 counts[self.marks[mark]] += tally[mark]
         self.total = Counter[Any]()
         for counts in self.counts:
@@ -97,7 +107,7 @@ class Survey:
         """The name of a file that holds one of `keys`."""
         wanted = set(keys)
         return next(
-            (each.name for each, own in zip(self.files, self.counts) if wanted & own.keys()), self.files[0].name
+            (file.name for file, tally in zip(self.files, self.counts) if wanted & tally.keys()), self.files[0].name
         )
 
     @cached_property
@@ -110,12 +120,16 @@ class Survey:
         """The keys that are thin, and how many pixels of each lie between darker and brighter ones."""
         solid, known, between = np.zeros((3, len(self.keys) + 1))
         levels = np.array([np.broadcast_to(key, 3) @ [0.3, 0.59, 0.11] for key in [*self.keys, 0]], np.float32)
-        for block in (block for each in self.files for _, block in self.blocks(each)):
-            own, right, below, level = block[:-1, :-1], block[:-1, 1:], block[1:, :-1], levels[block]
+        for block in (block for file in self.files for _, block in self.blocks(file)):
+            corner = block[:-1, :-1]
+            right = block[:-1, 1:]
+            below = block[1:, :-1]
+            level = levels[block]
             inside = (ndimage.minimum_filter(level, 5) < level) & (level < ndimage.maximum_filter(level, 5))
-            is_solid, is_known = (own == right) & (own == below), (right >= 0) & (below >= 0)
-            for sums, found in ((solid, own[is_solid]), (known, own[is_known]), (between, block[inside])):
-                sums += np.bincount(found + 1, minlength=len(sums))
+            is_solid = (corner == right) & (corner == below)
+            is_known = (right >= 0) & (below >= 0)
+            for sums, pixels in ((solid, corner[is_solid]), (known, corner[is_known]), (between, block[inside])):
+                sums += np.bincount(pixels + 1, minlength=len(sums))
         thin = {key for key, some, of in zip(self.keys, solid[1:], known[1:]) if some <= of / 4}
         return thin, dict(zip(self.keys, between[1:]))
 
@@ -141,16 +155,19 @@ def white_of(survey: Survey) -> float | None:
 
 def _stray_greys(survey: Survey) -> tuple[set[Key], bool]:
     """The keys that could be strays, and whether they surely are."""
-    if (white := white_of(survey)) is None or not any(white / 8 < key < white for key in survey.keys):
+    white = white_of(survey)
+    if white is None or not any(white / 8 < key < white for key in survey.keys):
         return set(), False
-    (thin, between), total = survey.texture, survey.total
+    thin, between = survey.texture
+    total = survey.total
     at_ends = {key for key in total if min(abs(key), abs(key - white)) <= white / 16}
     marked = total.total() - max(total.values())
     strays = (at_ends | {key for key in thin if between[key] >= total[key] / 2 or total[key] < marked / 20}) - {
         0,
         white,
     }
-    drawn, inner = total.keys() - strays - {0, white}, {key for key in strays if white / 16 < key < white}
+    drawn = total.keys() - strays - {0, white}
+    inner = {key for key in strays if white / 16 < key < white}
     blur = sum(between[key] for key in inner) / max(1, sum(total[key] for key in inner))
     if len(drawn) > 8 or not inner & thin or not (blur > 0.5 or survey.files[0].dense):
         return set(), False
@@ -163,10 +180,12 @@ def _stray_greys(survey: Survey) -> tuple[set[Key], bool]:
 
 
 def _stray_colours(survey: Survey) -> tuple[set[Key], bool]:
-    total, points = survey.total, {key: np.broadcast_to(np.array(key, float), 3) for key in survey.keys}
+    total = survey.total
+    points = {key: np.broadcast_to(np.array(key, float), 3) for key in survey.keys}
     if len(total) < 4 or np.max(list(points.values())) < 64:  # small numbers in one channel
         return set(), False
-    (thin, between), marked = survey.texture, total.total() - max(total.values())
+    thin, between = survey.texture
+    marked = total.total() - max(total.values())
     common = [key for key, count in total.most_common(32) if key not in thin or count > marked / 100]
 
     def is_blend(key: Key) -> bool:
@@ -188,8 +207,10 @@ def find_strays(survey: Survey) -> set[Key]:
         return set()
     is_painted = any(isinstance(key, tuple) for key in survey.keys)
     strays, is_sure = _stray_colours(survey) if is_painted else _stray_greys(survey)
-    if not strays and survey.files[0].dense and len(thin := survey.texture[0] if len(survey.keys) > 64 else ()) > 64:
-        strays = set(thin)
+    if not strays and survey.files[0].dense and len(survey.keys) > 64:
+        thin = survey.texture[0]
+        if len(thin) > 64:
+            strays = set(thin)
     if strays and not is_sure:
         way = "Paint with a hard brush and save as PNG" if is_painted else "Pass mask_values='greys' to cut at half"
         raise ValueError(
@@ -208,24 +229,27 @@ def _means(indices: np.ndarray, image: np.ndarray, count: int) -> np.ndarray:
 
 def _look_alike(survey: Survey, place: int) -> bool:
     """Whether a file's objects differ from each other far less than from the background."""
-    marks, own = survey.files[place], survey.counts[place]
-    if marks.image is None or 0 not in own:
+    marks = survey.files[place]
+    file_counts = survey.counts[place]
+    if marks.image is None or 0 not in file_counts:
         return False
     means = _means(survey.whole(marks), marks.image, len(survey.keys))
-    objects = means[[key in own and key != 0 for key in survey.keys]]
+    objects = means[[key in file_counts and key != 0 for key in survey.keys]]
     return bool(np.linalg.norm(objects.std(0)) < np.linalg.norm(objects.mean(0) - means[survey.keys.index(0)]) / 5)
 
 
 def are_objects(survey: Survey) -> bool:
     """Whether the keys of dense masks number their objects. Raises if they could also be classes."""
-    sizes = [len(own.keys() - {0}) for own in survey.counts]
-    most, fullest, count = max(sizes), int(np.argmax(sizes)), len(survey.total.keys() - {0})
+    sizes = [len(tally.keys() - {0}) for tally in survey.counts]
+    most = max(sizes)
+    fullest = int(np.argmax(sizes))
+    count = len(survey.total.keys() - {0})
     if most < 3 or survey.is_named or any(isinstance(key, float) for key in survey.keys):
         return False
     if {255, 65535} & survey.total.keys() and len(survey.texture[0]) >= count / 2:
         return False  # a white shape with strays
     values = np.array([*(place * (key != 0) for place, key in enumerate(survey.keys, 1)), 0], np.int32)
-    blobs = sum(label(values[survey.whole(each)], connectivity=2).max() for each in survey.files)
+    blobs = sum(label(values[survey.whole(file)], connectivity=2).max() for file in survey.files)
     if blobs > 1.15 * sum(sizes) and (most <= 32 or len(survey.texture[0]) >= count / 2):
         return False
     alike = _look_alike(survey, fullest)
@@ -244,14 +268,17 @@ def _are_strokes(survey: Survey) -> bool:
     if survey.total[0] < 0.7 * survey.total.total():
         return False
     place = max(range(len(survey.files)), key=lambda place: len(survey.counts[place]))
-    marks, own = survey.files[place], [survey.keys.index(key) for key in survey.counts[place] if key != 0][:8]
-    if marks.image is None or marks.drawn or len(own) < 2:  # in an annotation file, what is not drawn is background
+    marks = survey.files[place]
+    present = [survey.keys.index(key) for key in survey.counts[place] if key != 0][:8]
+    if marks.image is None or marks.drawn or len(present) < 2:  # in an annotation file, what is not drawn is background
         return False
-    indices, image = survey.whole(marks), marks.image
-    rings = [ndimage.maximum_filter(indices == index, 5) & (indices == survey.keys.index(0)) for index in own]
+    indices = survey.whole(marks)
+    image = marks.image
+    rings = [ndimage.maximum_filter(indices == index, 5) & (indices == survey.keys.index(0)) for index in present]
     if not all(ring.any() for ring in rings):
         return False
-    inside, around = _means(indices, image, len(survey.keys))[own], [np.nanmean(image[:, ring], 1) for ring in rings]
+    inside = _means(indices, image, len(survey.keys))[present]
+    around = [np.nanmean(image[:, ring], 1) for ring in rings]
     apart = np.linalg.norm(inside[:, None] - inside, axis=2).max()
     return apart > max(
         4 * np.linalg.norm(inside - around, axis=1).max(), np.linalg.norm(np.nanstd(image[:, ::3, ::3], (1, 2))) / 2
@@ -259,14 +286,16 @@ def _are_strokes(survey: Survey) -> bool:
 
 
 def _doubt_of_zero(survey: Survey) -> str | None:
-    total, first = survey.total, survey.files[0]
+    total = survey.total
+    first = survey.files[0]
     if first.dense:
         return "strokes on a ground of 0. If 0 is unknown, pass unlabelled=0" if _are_strokes(survey) else None
-    for each in (each for each in survey.files if each.zero == "assumed blank" and survey.by != "colour"):
-        for mark in (mark for mark in each.tally(survey.planes or Planes()) if mark and mark.number == 0):
-            if tag := mark.name or (mark.kind == "palette" and len(set(mark.colour or ())) > 1 and mark.colour):
+    for file in (file for file in survey.files if file.zero == "assumed blank" and survey.by != "colour"):
+        for mark in (mark for mark in file.tally(survey.planes or Planes()) if mark and mark.number == 0):
+            tag = mark.name or (mark.kind == "palette" and len(set(mark.colour or ())) > 1 and mark.colour)
+            if tag:
                 return f"{tag} at 0. If that is unlabelled, pass unlabelled=0, and if it is a class, unlabelled=-1"
-    is_full = total.total() == sum(np.prod(each.shape) for each in survey.files)
+    is_full = total.total() == sum(np.prod(file.shape) for file in survey.files)
     mark, key = max(survey.marks.items(), key=lambda entry: total[entry[1]])
     is_white = 255 in (key, mark.colour and as_key(mark.colour)) and survey.by == "colour"
     if is_full and total[key] > total.total() / 2 and not mark.name and (key == 0 or is_white):
@@ -276,16 +305,18 @@ def _doubt_of_zero(survey: Survey) -> str | None:
 
 def check_doubts(survey: Survey, keys: Sequence[Key]) -> None:
     """Raises if one of `keys` may be no class, or two of them may be one."""
-    numbers, doubt = sorted(key for key in keys if isinstance(key, int)), None
+    numbers = sorted(key for key in keys if isinstance(key, int))
+    doubt = None
     spellings = {mark.name for mark, key in survey.marks.items() if mark.name and (key == mark.name) <= (key in keys)}
     twins = Counter(map(folded, spellings if survey.by == "name" else ()))
-    if alike := sorted(name for name in spellings if twins[folded(name)] > 1):
+    alike = sorted(name for name in spellings if twins[folded(name)] > 1)
+    if alike:
         doubt = f"the classes {alike}. If they are one, spell them alike"
     elif len(keys) != len({0, 255} & set(keys)) and any(
-        each.name.lower().endswith((".jpg", ".jpeg")) for each in survey.files
+        file.name.lower().endswith((".jpg", ".jpeg")) for file in survey.files
     ):
         doubt = "class values in a JPEG, whose compression changes them. Save them as PNG"
-    elif numbers == [0, 1, 255] and not any({1, 255} <= own.keys() for own in survey.counts):
+    elif numbers == [0, 1, 255] and not any({1, 255} <= tally.keys() for tally in survey.counts):
         doubt = (
             "either 1 or 255. If both mean the object, pass mask_values='objects', and to ignore 255, unlabelled=255"
         )

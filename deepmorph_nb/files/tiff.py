@@ -38,7 +38,8 @@ class Stack(NamedTuple):
         """All parts as the bands of one raster."""
         if len(self.parts) == 1:
             return replace(self.parts[0], name=str(path))
-        if len(shapes := {part.grid.shape for part in self.parts}) > 1:
+        shapes = {part.grid.shape for part in self.parts}
+        if len(shapes) > 1:
             raise ValueError(
                 f"{path} has pages of the sizes {sorted(shapes)}, so it is not one scene. Save them apart."
             )
@@ -70,7 +71,8 @@ def _page(path: Path, tiff: tifffile.TiffFile, page: Any, want_bands: bool) -> C
     as_stored = (
         tiff.is_imagej or tiff.is_ome or (is_array and page.keyframe.photometric != tifffile.PHOTOMETRIC.PALETTE)
     )
-    is_boolean, turn = page.dtype == bool, page.keyframe.tags.valueof("Orientation", 1)
+    is_boolean = page.dtype == bool
+    turn = page.keyframe.tags.valueof("Orientation", 1)
 
     bits = page.keyframe.bitspersample
     is_inverted = page.keyframe.photometric == tifffile.PHOTOMETRIC.MINISWHITE and bits > 1
@@ -84,7 +86,8 @@ def _page(path: Path, tiff: tifffile.TiffFile, page: Any, want_bands: bool) -> C
         if is_inverted and raster.dtype.kind == "u" and len(raster.bands) == 1:
             raster = _black_is_zero(raster, 2**bits - 1)
         elif as_stored:
-            dtype, stored = np.dtype(bool) if is_boolean else raster.dtype, raster.fetch
+            dtype = np.dtype(bool) if is_boolean else raster.dtype
+            stored = raster.fetch
             raster = replace(raster, palette=None, dtype=dtype, fetch=lambda w: stored(w).astype(dtype, copy=False))
         is_placed = raster.grid.transform is not None or raster.grid.gcps
         return turned_raster(raster, int(turn)) if turn in range(2, 9) and not is_placed else raster
@@ -104,7 +107,8 @@ _BANDS = "CES"  # tifffile's letters for channels, wavelengths and samples
 
 
 def _axes(series: Any) -> str:
-    axes, shape = series.axes, series.shape
+    axes = series.axes
+    shape = series.shape
     return axes[:-3] + "YXC" if axes.endswith("QYX") and 2 * shape[-1] < min(shape[-3:-1]) else axes
 
 
@@ -112,7 +116,8 @@ def _array_parts(path: Path, number: int, series: Any) -> list[Raster]:
     axes = _axes(series).replace("Q", "S") if _axes(series) == "YXQ" else _axes(series)
     order = sorted(range(len(axes)), key=lambda axis: ("YX" + _BANDS).find(axes[axis]))
     read = tifffile.imread if series.dataoffset is None else partial(tifffile.memmap, mode="r")
-    load, shape = cache(lambda: read(path, series=number).transpose(order)), [series.shape[axis] for axis in order]
+    load = cache(lambda: read(path, series=number).transpose(order))
+    shape = [series.shape[axis] for axis in order]
     rows = order.index(axes.index("Y"))
 
     def cut(place: tuple[int, ...], window: Window) -> np.ndarray:
@@ -135,7 +140,8 @@ def _named(raster: Raster, names: list[str | None]) -> Raster:
 
 def _series(path: Path, tiff: tifffile.TiffFile, number: int, want_bands: bool) -> Stack:
     series = tiff.series[number]
-    axes, is_many = _axes(series), series.size > series.keyframe.size
+    axes = _axes(series)
+    is_many = series.size > series.keyframe.size
     leading = {axis: side for axis, side in zip(axes.partition("Y")[0], series.shape) if side > 1}
     kind: Kind = "frames" if set(leading) - set("QI" + _BANDS) else "pages"
     if is_many and (axes.partition("X")[2].strip("SQ") or len(series.pages) == 1):
@@ -190,12 +196,12 @@ def read_stack(path: Path, want_bands: bool = True, **flags: Any) -> Stack:
             return read_stack(path, want_bands, is_ome=False)  # its description covers other files too
         if tiff.series[0].kind == "generic" and len(tiff.series) > 1:  # tifffile groups such pages by their size
             pages = sorted(
-                (page for each in tiff.series if _is_image(each) for page in each if page), key=lambda p: p.index
+                (page for series in tiff.series if _is_image(series) for page in series if page), key=lambda p: p.index
             )
             opened = [_page(path, tiff, page, want_bands) for page in pages]
             stacks = [Stack([opened[0]()] if len(opened) == 1 else list(map(_closed, opened)), "pages")]
         else:
-            numbers = [number for number, each in enumerate(tiff.series) if not number or _is_image(each)]
+            numbers = [number for number, series in enumerate(tiff.series) if not number or _is_image(series)]
             stacks = [_series(path, tiff, number, want_bands) for number in numbers]
     parts = [part for stack in stacks for part in stack.parts]
     parts = [replace(part, name=f"{path}, page {number}") for number, part in enumerate(parts, 1)]

@@ -61,17 +61,18 @@ def read_json(path: Path) -> Any:
 
 def _geometry(path: Path, number: int, given: Any) -> Any:
     try:
-        found = None if given is None else shapely.geometry.shape(given)
-        if not np.isfinite(shapely.get_coordinates(found)).all() or (given and given.get("coordinates", 0) is None):
+        parsed = None if given is None else shapely.geometry.shape(given)
+        if not np.isfinite(shapely.get_coordinates(parsed)).all() or (given and given.get("coordinates", 0) is None):
             raise ValueError("a coordinate is no number")
     except (LookupError, TypeError, ValueError, AttributeError, shapely.errors.ShapelyError) as error:
         raise ValueError(f"Feature {number} of {path} is no valid point, line or polygon ({error}). Mend it.") from None
-    return found
+    return parsed
 
 
 def _system(path: Path, given: Any) -> Any:
     named = json.dumps(given or "CRS84")
-    if code := re.search(r"(EPSG|ESRI|IAU_2015|IGNF)\W+(?:[\d.]+[:/]|properties\W+code\W+)?(\w{4,})", named, re.I):
+    code = re.search(r"(EPSG|ESRI|IAU_2015|IGNF)\W+(?:[\d.]+[:/]|properties\W+code\W+)?(\w{4,})", named, re.I)
+    if code:
         return rasterio.CRS.from_authority(code[1].upper(), code[2])
     if "CRS84" not in named:
         raise ValueError(f"{path} gives its coordinate system as {named}. Export it with an EPSG code.")
@@ -87,7 +88,8 @@ def from_geojson(path: Path, document: Any) -> Shapes:
         rows = [dict(feature.get("properties") or {}) for feature in features]
     except (ValueError, KeyError, TypeError) as error:
         raise ValueError(f"{path} is not GeoJSON of features, LabelMe or COCO ({error!r}). Export it again.") from error
-    geometries, crs = [_geometry(path, *entry) for entry in enumerate(given, 1)], document.get("crs")
+    geometries = [_geometry(path, *entry) for entry in enumerate(given, 1)]
+    crs = document.get("crs")
     return Shapes(str(path), geometries, pd.DataFrame(rows, index=range(len(rows))), _system(path, crs), not crs)
 
 # %% ../../nbs/files/11_vectors.ipynb #1fbe9435
@@ -107,8 +109,9 @@ def _find_header(path: Path, lines: list[str]) -> tuple[int, str, list[int], Any
         for separator in ",;\t|":
             cells = next(csv.reader([line], delimiter=separator), [])
             for x, y, crs in _COORDINATES:
-                if all(found := [_matching(cells, pattern) for pattern in (x, y)]):
-                    return number, separator, [cells.index(names[0]) for names in found], crs
+                candidates = [_matching(cells, pattern) for pattern in (x, y)]
+                if all(candidates):
+                    return number, separator, [cells.index(names[0]) for names in candidates], crs
     raise ValueError(
         f"{path} has no header that names its coordinates. "
         "Call them x and y (in the scene's system), lon and lat, or row and col."
@@ -160,7 +163,8 @@ def from_csv(path: Path) -> Shapes:
     width = 1 + max(line.count(separator) for line in lines[start:])
     how = {"names": range(width), "dtype": str, "keep_default_na": False, "skip_blank_lines": False}
     cells = pd.read_csv(io.StringIO(text), sep=separator, skipinitialspace=True, **how).fillna("").map(str.strip)
-    header, cells = cells.iloc[0], cells[(cells != "").any(axis=1) & (cells != cells.iloc[0]).any(axis=1)]
+    header = cells.iloc[0]
+    cells = cells[(cells != "").any(axis=1) & (cells != cells.iloc[0]).any(axis=1)]
     places = _as_numbers(cells[axes])
     beyond = cells.iloc[:, np.flatnonzero(header != "")[-1] + 1 :]
     for is_wrong, fault in (
@@ -188,7 +192,8 @@ def from_frame(name: str, frame: Any) -> Shapes:
 def from_gis_file(path: Path) -> Shapes | None:
     """The layer of a Shapefile or a GeoPackage, or None if that holds a raster."""
     with path.open("rb") as file:
-        head, layers = file.read(72), [None]
+        head = file.read(72)
+        layers = [None]
     if head.startswith(b"SQLite format 3") and head[68:70] == b"GP":
         with closing(sqlite3.connect(f"{path.absolute().as_uri()}?mode=ro", uri=True)) as database:
             layers = [name for (name,) in database.execute("SELECT table_name FROM gpkg_geometry_columns")]
@@ -239,7 +244,8 @@ def tidy_name(cell: Any) -> str | None:
 
 def shape_mark(cell: Any) -> Mark:
     """The mark of a shape whose class is `cell`."""
-    if (text := tidy_name(cell)) is None:
+    text = tidy_name(cell)
+    if text is None:
         return UNCLASSED
     if not re.fullmatch(r"-?[0-9]+([.,][0-9]+)?", text):
         return Mark(name=text, kind="shape")
@@ -261,7 +267,8 @@ def shape_marks(shapes: Shapes, column: str | None) -> Sequence[Mark | None]:
     """The mark of each shape."""
     if shapes.marks is not None and not (column and shapes.table is not None):
         return shapes.marks
-    if not len(shapes.geometries) or (column := _class_column(shapes, column)) is None:
+    column = _class_column(shapes, column) if len(shapes.geometries) else None
+    if column is None:
         return [UNCLASSED] * len(shapes.geometries)
     assert shapes.table is not None
     marks = [shape_mark(cell) for cell in shapes.table[column]]

@@ -79,7 +79,7 @@ CLEAR = 8.0  # the least ratio of the variance between classes to that within th
 
 def _discriminants(spectra: np.ndarray, labels: np.ndarray) -> np.ndarray:
     indices = np.unique(labels, return_inverse=True)[1]
-    centres = np.stack([spectra[own].mean(0) for own in grouped(indices)])
+    centres = np.stack([spectra[members].mean(0) for members in grouped(indices)])
     within = ledoit_wolf(spectra - centres[indices], assume_centered=True)[0]  # shrunk, since labels may be few
     ratios, axes = eigh(np.cov(centres.T, bias=True), within + 1e-4 * np.eye(len(within)))
     return axes[:, ratios > CLEAR][:, ::-1]
@@ -91,11 +91,12 @@ def choose_components(cube: np.ndarray, count: int | str, spectra: np.ndarray, l
         return fit_components(cube, 3 if count == "auto" else cast(int, count))
     pixels = cube[has_data(cube)]
     pixels = np.ma.masked_invalid(pixels[:: 1 + len(pixels) // PCA_PIXELS].astype(np.float64))
-    mean, spread = pixels.mean(0).filled(0), pixels.std(0).filled(0)
+    mean = pixels.mean(0).filled(0)
+    spread = pixels.std(0).filled(0)
     spread = np.where(spread > 1e-9 * np.abs(mean), spread, np.inf)
     usual = np.quantile(spread[spread < np.inf], 0.25, method="lower") if (spread < np.inf).any() else 1
     weights = np.where(spread > OTHER_UNITS * usual, usual / spread, 1)
-    even, labelled = (((np.ma.masked_invalid(each) - mean) * weights).filled(0) for each in (pixels, spectra))
+    even, labelled = (((np.ma.masked_invalid(values) - mean) * weights).filled(0) for values in (pixels, spectra))
     principal = fit_components(even[None]).axes
     rest = np.eye(len(mean)) - principal @ np.linalg.pinv(principal)  # what the three leave
     rest = rest / np.maximum((even @ rest).std(0), 1e-6 * usual)
@@ -131,7 +132,8 @@ CELL = 64
 def _cells(places: np.ndarray, side: int) -> Iterator[tuple[np.ndarray, range, range]]:
     """For each cell: the indices of its `places`, and the rows and columns that they span."""
     for members in grouped(places[:, 0] // side * 2**32 + places[:, 1] // side):
-        (top, left), (bottom, right) = places[members].min(0), places[members].max(0)
+        top, left = places[members].min(0)
+        bottom, right = places[members].max(0)
         yield members, range(top, bottom + 1), range(left, right + 1)
 
 
@@ -154,14 +156,16 @@ def cut_windows(
 ) -> Windows:
     """The windows of each (cube, places, labels), without those whose pixel is empty."""
     patches: list[np.ndarray] = []
-    positions, labels = [], []
+    positions = []
+    labels = []
     for cube, places, values in scenes:
-        found, present = np.zeros((len(places), 3), int), np.zeros(len(places), bool)
+        picked = np.zeros((len(places), 3), int)
+        present = np.zeros(len(places), bool)
         for members, rows, columns in _cells(places, cell):
             inside = places[members] - (rows.start, columns.start)
             present[members] = has_data(cube[rows.start : rows.stop, columns.start : columns.stop])[tuple(inside.T)]
-            found[members] = np.column_stack([np.full(len(members), len(patches)), inside])
+            picked[members] = np.column_stack([np.full(len(members), len(patches)), inside])
             patches.append(padded_tile(cube, components, window, rows, columns))
-        positions.append(found[present])
+        positions.append(picked[present])
         labels.append(values[present])
     return Windows(patches, np.concatenate(positions), np.concatenate(labels), window)

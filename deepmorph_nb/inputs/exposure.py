@@ -18,27 +18,35 @@ from ..kernels.cpu.lanes import kernel
 @kernel
 def means_around(plane: Any, radius: int) -> Any:
     """The mean of the finite values within `radius` rows and columns of each pixel, or NaN if there is none."""
-    (height, width), means = plane.shape, np.empty(plane.shape, np.float32)
+    height, width = plane.shape
+    means = np.empty(plane.shape, np.float32)
     sums, counts = np.zeros((2, width + 2 * radius + 1))  # of each column, over the window's rows
     for row in range(-radius, height):
         for other, sign in ((row + radius, 1.0), (row - radius - 1, -1.0)):
             for column in range(np.uint64(width if 0 <= other < height else 0)):
-                value, place = plane[other, column], column + np.uint64(radius + 1)
+                value = plane[other, column]
+                place = column + np.uint64(radius + 1)
                 sums[place] += sign * value if abs(value) < np.inf else 0.0
                 counts[place] += sign if abs(value) < np.inf else 0.0
-        total, count = sums[: 2 * radius + 1].sum(), counts[: 2 * radius + 1].sum()
+        total = sums[: 2 * radius + 1].sum()
+        count = counts[: 2 * radius + 1].sum()
         for column in range(np.uint64(width if row >= 0 else 0)):
             ahead = column + np.uint64(2 * radius + 1)
-            total, count = total + (sums[ahead] - sums[column]), count + (counts[ahead] - counts[column])
+            total = total + (sums[ahead] - sums[column])
+            count = count + (counts[ahead] - counts[column])
             means[row, column] = total / count if count else np.nan
     return means
 
 # %% ../../nbs/inputs/05_exposure.ipynb #f0d96010
-RADIUS, BY_SPREAD, BY_LEVEL, FLOOR = 48, 0.6, 0.5, 0.2
+RADIUS = 48
+BY_SPREAD = 0.6
+BY_LEVEL = 0.5
+FLOOR = 0.2
 
 
 def _surroundings(plane: np.ndarray, radius: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    deviation = plane - (mean := means_around(plane, radius))
+    mean = means_around(plane, radius)
+    deviation = plane - mean
     return deviation, np.abs(mean), means_around(np.abs(deviation), radius)
 
 
@@ -80,7 +88,8 @@ def with_gaps_filled(plane: np.ndarray) -> np.ndarray:
     """A float32 plane in which only the pixels far from any data are still missing."""
     filled = plane
     for radius in GAP_RADII:
-        if not (missing := np.isnan(filled)).any():
+        missing = np.isnan(filled)
+        if not missing.any():
             break
         filled = np.where(missing, means_around(plane, radius), filled)
     return filled

@@ -45,7 +45,8 @@ def _fits_memory(raster: Raster) -> None:
 
 def open_image(image: Any, index: int, bands: Bands | None, check: Callable[[Raster], None] = _fits_memory) -> Raster:
     """A file or an array as a raster, whose size has passed `check`."""
-    check(raster := open_scene(with_bands_last(image, bands.counts) if bands else image, name=f"Image {index}"))
+    raster = open_scene(with_bands_last(image, bands.counts) if bands else image, name=f"Image {index}")
+    check(raster)
     return raster
 
 
@@ -62,10 +63,12 @@ def _cubes(images: Sequence[Any], bands: Bands, nodata: float | None, start: int
 
 def band_statistics(images: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
     """The `mean` and `scale` of each band, from some 200,000 pixels of images (bands, h, w)."""
-    each, flat = max(16, 200_000 // len(images)), (image.reshape(len(image), -1) for image in images)
-    pixels = np.concatenate([values[:, :: max(1, values.shape[1] // each) | 1] for values in flat], 1).T
+    per_image = max(16, 200_000 // len(images))
+    flat = (image.reshape(len(image), -1) for image in images)
+    pixels = np.concatenate([values[:, :: max(1, values.shape[1] // per_image) | 1] for values in flat], 1).T
     known = np.ma.masked_invalid(pixels.astype(float))
-    mean, spread = known.mean(0).filled(0), known.std(0).filled(0)
+    mean = known.mean(0).filled(0)
+    spread = known.std(0).filled(0)
     scale = np.where(spread > 1e-6 * np.abs(mean), spread, 1)
     return {"mean": mean.astype(np.float32), "scale": scale.astype(np.float32)}
 
@@ -82,12 +85,13 @@ def labelled_parts(images: Sequence[Any], labels: Any, known: Sequence[str] = ()
         labels, parts = folder_labels([Path(image) for image in images], known)
     if np.shape(labels) != (len(images),):
         raise ValueError(f"There are {len(images)} images but labels of shape {np.shape(labels)}. Give one for each.")
-    if (blank := np.flatnonzero(pd.isna(np.asarray(labels, object)))).size:
+    blank = np.flatnonzero(pd.isna(np.asarray(labels, object)))
+    if blank.size:
         raise ValueError(f"Label {blank[0]} of {len(images)} is missing. Fill that blank, or leave its image out.")
     labels = np.asarray(np.asarray(labels).tolist())
     check_classification_targets(labels[:20] if labels.dtype.kind == "U" else np.unique(labels).repeat(2))
     chosen = {part: np.flatnonzero(np.array(parts) == part) for part in dict.fromkeys(parts)}
-    return {part: ([images[index] for index in own.tolist()], labels[own]) for part, own in chosen.items()}
+    return {part: ([images[index] for index in members.tolist()], labels[members]) for part, members in chosen.items()}
 
 
 def load_images(
@@ -111,12 +115,14 @@ def read_labelled_images(
     values = reading.classes.values if reading else np.unique(train[1])
     if len(values) < 2:
         raise ValueError(f"Images of two or more classes are needed, found only {values.tolist()}.")
-    if validation and (unknown := sorted(set(validation[1].tolist()) - set(values.tolist()))):
+    unknown = sorted(set(validation[1].tolist()) - set(values.tolist())) if validation else []
+    if unknown:
         raise ValueError(f"The validation folder has the classes {unknown}, which the train folder lacks.")
     bands = reading.bands if reading else survey_images(train[0], nodata)
     images = load_images(train[0], bands, size, nodata)
     reading = reading or Reading(bands, Classes(values), band_statistics(images))
-    samples, held = Images(images, np.searchsorted(values, train[1]), size=size, **reading.scaling), None
+    samples = Images(images, np.searchsorted(values, train[1]), size=size, **reading.scaling)
+    held = None
     if validation:
         later = load_images(validation[0], bands, size, nodata, len(images))
         held = replace(samples, images=later, labels=np.searchsorted(values, validation[1]))
@@ -130,7 +136,8 @@ def load_pair(cube: Cube, source: Any, unlabelled: Unlabelled, class_column: str
     class_column = class_column or (ONE_CLASS if mask_values == "objects" else None)
     with naming_pair(cube.raster, source):
         check_map_size(cube.raster, 8, MAX_BYTES, "A mask is held in memory, so cut both into tiles.")
-    marks, values = open_marks(source, cube.raster, True, unlabelled, class_column), cube[:, :]
+    marks = open_marks(source, cube.raster, True, unlabelled, class_column)
+    values = cube[:, :]
     in_bytes = values.min() >= 0 and values.max() <= 255 and (values.dtype.kind != "f" or (values % 1 == 0).all())
     image = np.ascontiguousarray(values.transpose(2, 0, 1), np.uint8 if in_bytes else np.float32)
     return under_image(marks, image, has_data(values), cube.raster)
@@ -147,9 +154,11 @@ def read_mask(marks: Marks, classes: Classes) -> np.ndarray:
     """(h, w) class indices, with -1 for ignored pixels."""
     assert marks.image is not None
     with naming_pair(marks.scene, marks):
-        indices, turn = classes.whole(marks), marks.scene.orientation if marks.scene else 1
-        is_open = turn > 1 and (turned := turned_by(indices, turn)).shape == indices.shape
-        if is_open and _explained(marks.image, turned) > 2 * _explained(marks.image, indices):
+        indices = classes.whole(marks)
+        turn = marks.scene.orientation if marks.scene else 1
+        turned = turned_by(indices, turn) if turn > 1 else indices
+        fits_both_ways = turn > 1 and turned.shape == indices.shape
+        if fits_both_ways and _explained(marks.image, turned) > 2 * _explained(marks.image, indices):
             raise ValueError("The mask seems to be drawn before the picture's EXIF turn. Give it the same EXIF tag.")
     return indices
 
@@ -163,7 +172,8 @@ def _summary(masks: list[np.ndarray], classes: Classes, part: str, unlabelled: U
             "No pixel has both a class and data, so there is nothing to learn. Check unlabelled and nodata."
         )
     causes = "no data" if unlabelled is None else f"unlabelled={unlabelled!r} or no data"
-    causes += ", or strays" * (classes.mask_values == "greys")
+    if classes.mask_values == "greys":
+        causes += ", or strays"
     note = f"{percent(ignored / sum(mask.size for mask in masks))} of the pixels ({causes})" if ignored else ""
     how = {"objects": ", with object numbers as one class", "greys": ", with stray values removed"}
     what = f"{len(masks):,} pair{'s' * (len(masks) > 1)}{f' of the {part} folder' * bool(part)}"
@@ -175,8 +185,8 @@ def _summary(masks: list[np.ndarray], classes: Classes, part: str, unlabelled: U
 def _limits(images: Sequence[np.ndarray], earlier: list[list[float]] | None) -> list[list[float]]:
     """Each band's range, widened by itself at both ends. A network knows nothing of what lies beyond."""
     known = [np.ma.masked_invalid(image.reshape(len(image), -1), copy=False) for image in images]
-    low = np.ma.stack([each.min(1) for each in known]).min(0).astype(float).filled(0)
-    high = np.ma.stack([each.max(1) for each in known]).max(0).astype(float).filled(0)
+    low = np.ma.stack([values.min(1) for values in known]).min(0).astype(float).filled(0)
+    high = np.ma.stack([values.max(1) for values in known]).max(0).astype(float).filled(0)
     limits = np.array([2 * low - high, 2 * high - low, *(earlier or ())])
     return [limits.min(0).tolist(), limits.max(0).tolist()]
 
@@ -190,13 +200,16 @@ def read_masked_images(
     reading: Reading | None = None,
 ) -> TrainingSet:
     """What `Segmenter` trains on."""
-    sources, masks, held = [example.image for example in examples], list[Marks](), 0
+    sources = [example.image for example in examples]
+    masks = list[Marks]()
+    held = 0
     bands, mask_values = (
         (reading.bands, reading.classes.mask_values) if reading else (survey_images(sources, nodata), mask_values)
     )
     for cube, example in zip(_cubes(sources, bands, nodata), examples):
         masks.append(load_pair(cube, example.labels, unlabelled, class_column, mask_values))
-        if (held := held + masks[-1].image.nbytes + 5 * np.prod(cube.shape[:2])) > MAX_BYTES:  # type: ignore[union-attr]
+        held = held + masks[-1].image.nbytes + 5 * np.prod(cube.shape[:2])  # type: ignore[union-attr]
+        if held > MAX_BYTES:
             raise ValueError(f"The first {len(masks)} images take over {MAX_BYTES:,} bytes of memory. Train on fewer.")
     images = [marks.image for marks in masks if marks.image is not None]
     with naming_pair(masks[0].scene if len(masks) == 1 else None, masks[0]):

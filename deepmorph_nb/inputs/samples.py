@@ -27,7 +27,8 @@ def resized(image: np.ndarray, size: int) -> np.ndarray:
     if image.shape[1:] == (size, size):
         return image
     values = torch.from_numpy(image.astype(np.float32))
-    if (known := values.isfinite()).all():
+    known = values.isfinite()
+    if known.all():
         return resize(values, [size, size]).numpy()
     total, weight = (resize(part, [size, size]) for part in (torch.where(known, values, 0), known.float()))
     return torch.where(weight > 0.25, total / weight, torch.nan).numpy()
@@ -78,7 +79,8 @@ class Windows:
 
     def batch(self, indices: np.ndarray) -> Tensor:
         """The float32 inputs (len(indices), C, size, size)."""
-        size, corners = self.size, self.positions[indices].tolist()
+        size = self.size
+        corners = self.positions[indices].tolist()
         return torch.from_numpy(np.stack([self.patches[p][:, y : y + size, x : x + size] for p, y, x in corners]))
 
     def regions(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
@@ -158,7 +160,7 @@ class Reading:
             "classes": self.classes.to_plain(),
             "scaling": self.scaling,
             "limits": self.limits,
-            "exposure": self.exposure and [list(each) for each in self.exposure],
+            "exposure": self.exposure and [list(band) for band in self.exposure],
             "fills_gaps": self.fills_gaps,
             "held_back": self.held_back,
         }
@@ -171,7 +173,7 @@ class Reading:
             Classes.from_plain(plain["classes"]),
             plain["scaling"],
             plain.get("limits"),
-            [Exposure(*each) for each in plain.get("exposure") or ()] or None,
+            [Exposure(*band) for band in plain.get("exposure") or ()] or None,
             plain.get("fills_gaps", False),
             plain.get("held_back"),
         )
@@ -200,5 +202,7 @@ def class_titles(classes: np.ndarray, legend: Legend) -> list[str]:
 def summarise(what: str, titles: Sequence[str], counts: Any, ignored: str) -> str:
     """One line on a training set, whose classes have these `counts`."""
     shares = [f"{title}: {percent(count / sum(counts))}" for title, count in zip(titles, counts)]
-    listed = ", ".join(shares[:30]) + f" and {len(shares) - 30} more" * (len(shares) > 30)
+    listed = ", ".join(shares[:30])
+    if len(shares) > 30:
+        listed += f" and {len(shares) - 30} more"
     return " ".join(f"{what}. {len(titles)} classes: {listed}. Ignored: {ignored or 'nothing'}.".split())

@@ -30,15 +30,19 @@ def check_border(cube: Cube, trained: Bands | None = None) -> None:
     """Raises if the scene seems to be padded with a fill that it does not declare."""
     if cube.nodata is not None or cube.raster.dtype == bool:
         return
-    pixels, edges = [], []
+    pixels = []
+    edges = []
     for window in sample_windows(cube.raster.shape, 2**20):
         rows, columns = np.ogrid[window]
         pixels.append(cube.raster.read(window)[..., cube.indices].reshape(-1, len(cube.indices)))
         edges.append((np.isin(rows, (0, cube.shape[0] - 1)) | np.isin(columns, (0, cube.shape[1] - 1))).ravel())
-    stored, on_edge = np.concatenate(pixels), np.concatenate(edges)
-    least, most = stored.min(1).astype(float), stored.max(1).astype(float)
+    stored = np.concatenate(pixels)
+    on_edge = np.concatenate(edges)
+    least = stored.min(1).astype(float)
+    most = stored.max(1).astype(float)
     for fill in (0, 255, -1, 9999, 32767, 65535):
-        is_fill, measured = (least == fill) & (most == fill), fill * cube.scale + cube.offset
+        is_fill = (least == fill) & (most == fill)
+        measured = fill * cube.scale + cube.offset
         close = np.count_nonzero((least >= fill - 3) & (most <= fill + 3)) * (stored.dtype.kind != "f") - is_fill.sum()
         is_known = trained and (not trained.low or ((measured >= trained.low) & (measured <= trained.high)).all())
         lines_edge = np.count_nonzero(is_fill & on_edge) >= max(8, on_edge.sum() / 20) and is_fill.mean() >= 0.005
@@ -58,49 +62,56 @@ def labelled_pixels(
 ) -> tuple[Found, int]:
     """The labelled pixels in reading order, and how many there were before any was dropped."""
     held: dict[int, np.ndarray] = {}
-    shares, total = dict[int, float](), 0
+    shares = dict[int, float]()
+    total = 0
     for (rows, columns), indices in blocks:
         down, right = np.nonzero(indices >= 0)
-        places, indices, total = (
-            (down + rows.start) * width + right + columns.start,
-            indices[down, right],
-            total + len(down),
-        )
+        places = (down + rows.start) * width + right + columns.start
+        indices = indices[down, right]
+        total = total + len(down)
         for index in np.unique(indices).tolist():
-            new, share = places[indices == index], shares.setdefault(index, 1.0)
+            new = places[indices == index]
+            share = shares.setdefault(index, 1.0)
             held[index] = np.append(held.get(index, new[:0]), new if share == 1 else new[rng.random(len(new)) < share])
             while len(held[index]) > CLASS_PIXELS:
-                held[index], shares[index] = held[index][rng.random(len(held[index])) < 0.5], shares[index] / 2
+                held[index] = held[index][rng.random(len(held[index])) < 0.5]
+                shares[index] = shares[index] / 2
     places = np.concatenate([np.zeros(0, int), *held.values()])
-    order, indices = np.argsort(places), np.repeat(np.array(list(held), int), [len(part) for part in held.values()])
+    order = np.argsort(places)
+    indices = np.repeat(np.array(list(held), int), [len(part) for part in held.values()])
     return (np.column_stack(np.divmod(places[order], width)), indices[order]), total
 
 # %% ../../nbs/inputs/04_scenes.ipynb #59467d11
 PATCH_BYTES = 200 * 2**20
 
 
-def _thinned(found: list[Found], most: int, rng: np.random.Generator) -> list[Found]:
-    counts = np.bincount(np.concatenate([indices for _, indices in found]))
+def _thinned(batches: list[Found], most: int, rng: np.random.Generator) -> list[Found]:
+    counts = np.bincount(np.concatenate([indices for _, indices in batches]))
     quota = most / len(counts)
     for _ in counts:  # what the small classes leave goes to the others
         quota += (most - np.minimum(counts, quota).sum()) / max(1, np.count_nonzero(counts > quota))
-    kept = [rng.random(len(indices)) < quota / counts[indices] for _, indices in found]
-    return [(places[keep], indices[keep]) for (places, indices), keep in zip(found, kept)]
+    kept = [rng.random(len(indices)) < quota / counts[indices] for _, indices in batches]
+    return [(places[keep], indices[keep]) for (places, indices), keep in zip(batches, kept)]
 
 # %% ../../nbs/inputs/04_scenes.ipynb #c8a47a62
 SAMPLE_VALUES = 2**24
 
 
-def _components(cubes: Sequence[Cube], found: list[Found], count: int | str) -> Components:
+def _components(cubes: Sequence[Cube], labelled: list[Found], count: int | str) -> Components:
     pixels = []
-    for cube, (places, _) in zip(cubes, found):
+    for cube, (places, _) in zip(cubes, labelled):
         parts = (cube[window] for window in sample_windows(cube.raster.shape, SAMPLE_VALUES // len(cubes), places))
         pixels.append(np.concatenate([part[has_data(part)] for part in parts]))
         if not len(pixels[-1]):
             raise ValueError(f"{cube.raster.name} has no data. Check the file and its no-data value.")
-    some = _thinned(found, 20_000, np.random.default_rng(0)) if count == "auto" else [(p[:0], i[:0]) for p, i in found]
+    some = (
+        _thinned(labelled, 20_000, np.random.default_rng(0))
+        if count == "auto"
+        else [(p[:0], i[:0]) for p, i in labelled]
+    )
     spectra = np.concatenate([spectra_at(cube, places) for cube, (places, _) in zip(cubes, some)])
-    known, labels = np.isfinite(spectra).any(1), np.concatenate([indices for _, indices in some])
+    known = np.isfinite(spectra).any(1)
+    labels = np.concatenate([indices for _, indices in some])
     return choose_components(np.concatenate(pixels)[None], count, spectra[known], labels[known])
 
 
@@ -114,25 +125,32 @@ def read_labelled_scenes(
     reading: Reading | None = None,
 ) -> TrainingSet:
     """What `PixelClassifier` trains on."""
-    rng, (rasters, marks), is_new = np.random.default_rng(seed), zip(*scenes), reading is None
+    rng = np.random.default_rng(seed)
+    rasters, marks = zip(*scenes)
+    is_new = reading is None
     with naming_pair(rasters[0] if len(scenes) == 1 else None, marks[0]):
         classes = reading.classes if reading else survey_classes(marks, mask_values)
-    gathered = [labelled_pixels(classes.read(each), each.shape[1], rng) for each in marks]
-    found, total = [each for each, _ in gathered], sum(count for _, count in gathered)
+    gathered = [labelled_pixels(classes.read(scene_marks), scene_marks.shape[1], rng) for scene_marks in marks]
+    found = [sample for sample, _ in gathered]
+    total = sum(count for _, count in gathered)
     bands = reading.bands if reading else survey_bands(rasters, len(rasters), nodata, False, [at for at, _ in found])
     cubes = [bands.read(raster, nodata) for raster in rasters]
     for cube in cubes:
         check_border(cube)
     reading = reading or Reading(bands, classes, vars(_components(cubes, found, components)))
-    if sum(patch_values(places, window) for places, _ in found) > (room := PATCH_BYTES // (4 * reading.channels)):
+    room = PATCH_BYTES // (4 * reading.channels)
+    if sum(patch_values(places, window) for places, _ in found) > room:
         found = _thinned(found, room // window**2, rng)
-    samples = cut_windows([(cube, *each) for cube, each in zip(cubes, found)], Components(**reading.scaling), window)
+    samples = cut_windows(
+        [(cube, *sample) for cube, sample in zip(cubes, found)], Components(**reading.scaling), window
+    )
     counts = np.bincount(samples.labels, minlength=len(classes.values))
     if is_new and not counts.all():
         lost = classes.names[counts.argmin()]
         raise ValueError(f"No pixel with data has the class {lost}. Remove its labels, or check nodata.")
     what = f"{len(scenes)} scene{'s' * (len(scenes) > 1)} with {len(samples):,} labelled pixels"
-    what += f", drawn from {total:,} to bound the memory" * (sum(len(indices) for _, indices in found) < total)
+    if sum(len(indices) for _, indices in found) < total:
+        what += f", drawn from {total:,} to bound the memory"
     area = sum(math.prod(raster.grid.shape) for raster in rasters)
-    ignored = f"{percent(1 - len(samples) / area)} of the pixels" * (len(samples) < area)
+    ignored = f"{percent(1 - len(samples) / area)} of the pixels" if len(samples) < area else ""
     return TrainingSet(samples, reading, summarise(what, class_titles(classes.values, classes.legend), counts, ignored))

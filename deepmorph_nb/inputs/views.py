@@ -50,11 +50,13 @@ def _labelled_window(image: np.ndarray, mask: np.ndarray, rng: np.random.Generat
 
 def with_exposure(reading: Reading, data: MaskedImages) -> Reading:
     """`reading`, turned to local contrast."""
-    pairs, rng = [pair for pair in zip(data.images, data.masks) if pair[1].max() >= 0], np.random.default_rng(0)
+    pairs = [pair for pair in zip(data.images, data.masks) if pair[1].max() >= 0]
+    rng = np.random.default_rng(0)
     pairs = [pair for pair in pairs for _ in range(min(8, 1 + pair[1].size // 2**19))]
-    windows, exposure = [_labelled_window(*pair, rng) for pair in pairs[:: -(-len(pairs) // 50)]], []
+    windows = [_labelled_window(*pair, rng) for pair in pairs[:: -(-len(pairs) // 50)]]
+    exposure = []
     for band, brightest in enumerate(np.abs(np.array(reading.limits)).max(0).tolist()):
-        planes = [np.where(np.isfinite(each[band]), each[band], np.float32("nan")) for each in windows]
+        planes = [np.where(np.isfinite(window[band]), window[band], np.float32("nan")) for window in windows]
         known = [np.ascontiguousarray(plane, np.float32) for plane in planes if not np.isnan(plane).all()]
         exposure.append(measure_exposure(known, brightest / 2) if known else Exposure(1.0, 1.0, 0.0, 0.0))
     return replace(reading, exposure=exposure)
@@ -67,6 +69,6 @@ def viewed(data: MaskedImages, reading: Reading) -> MaskedImages:
         return data
     images = [view(image, reading).clamp(-6e4, 6e4).half().numpy() for image in data.images]
     contrast = (
-        np.array([each.spread / each.level for each in reading.exposure], np.float32) if reading.exposure else None
+        np.array([band.spread / band.level for band in reading.exposure], np.float32) if reading.exposure else None
     )
     return MaskedImages(images, data.masks, np.zeros_like(data.mean), np.ones_like(data.scale), contrast)

@@ -66,9 +66,13 @@ def _initial_pointwise(units: int, channels: int, groups: int, init: str) -> Ten
     return torch.randn(units, channels) / math.sqrt(channels)
 
 # %% ../../nbs/layers/01_morph_layer.ipynb #7ea356d6
-def _second_filters(first: Tensor, own: Tensor, counts: Sequence[int], mirror: bool) -> Tensor:
+def _second_filters(first: Tensor, untied_filters: Tensor, counts: Sequence[int], mirror: bool) -> Tensor:
     """The second stage's one-hot filters, from the `first` stage's and the untied units' `own`."""
-    sources = {"own": own, "mirrored": first.flip(list(range(2, first.ndim))) if mirror else first, "same": first}
+    sources = {
+        "own": untied_filters,
+        "mirrored": first.flip(list(range(2, first.ndim))) if mirror else first,
+        "same": first,
+    }
     runs: list[tuple[str, int, int]] = []
     unit = untied = 0
     for kind, count in zip(UNITS.values(), counts):
@@ -78,7 +82,8 @@ def _second_filters(first: Tensor, own: Tensor, counts: Sequence[int], mirror: b
             runs[-1] = source, runs[-1][1], start + count
         elif count:
             runs.append((source, start, start + count))
-        unit, untied = unit + count, untied + count * (not kind.tied)
+        unit = unit + count
+        untied = untied + count * (not kind.tied)
     return torch.cat([sources[source][start:stop] for source, start, stop in runs])
 
 # %% ../../nbs/layers/01_morph_layer.ipynb #8c7ee9bf
@@ -127,10 +132,12 @@ def _check_input(x: Tensor, in_channels: int, dims: int) -> None:
 
 def _checked_masks(masks: Tensor | np.ndarray, shape: tuple[int, ...], points: float) -> Tensor:
     values = to_array(masks if isinstance(masks, Tensor) else np.ma.filled(masks, 0), "masks")
-    if values.shape != shape or not (sizes := np.count_nonzero(values.reshape(len(values), -1), 1)).all():
+    sizes = np.count_nonzero(values, tuple(range(1, values.ndim)))
+    if values.shape != shape or not sizes.all():
         raise ValueError(f"masks must be {shape} with none empty, got {values.shape}.")
     as_footprint(values)  # refuses heights
-    if (largest := int(sizes.max())) > points:
+    largest = int(sizes.max())
+    if largest > points:
         raise ValueError(f"A mask has {largest} pixels. Build the layer with points={largest} or more.")
     return torch.from_numpy(values != 0)
 
@@ -178,7 +185,8 @@ class MorphLayer(nn.Module):
     pointwise: nn.Parameter
     bias: nn.Parameter | None
     unit_codes: Tensor
-    dims, gradient = 2, "algorithm1"
+    dims = 2
+    gradient = "algorithm1"
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(upgrade_layer(state))
@@ -219,9 +227,17 @@ class MorphLayer(nn.Module):
             raise ValueError(
                 "points limits a flat footprint, but with flat=False each pixel has a height. Leave it out."
             )
-        self.in_channels, self.out_channels, self.groups = in_channels, sum(self.counts), groups
-        self.kernel_size, self.stride, self.padding, self.dilation = kernel_size, stride, padding, dilation
-        self.padding_mode, self.mirror, self.init, self.gradient = padding_mode, mirror, init, gradient
+        self.in_channels = in_channels
+        self.out_channels = sum(self.counts)
+        self.groups = groups
+        self.kernel_size = kernel_size
+        self.stride = stride
+        self.padding = padding
+        self.dilation = dilation
+        self.padding_mode = padding_mode
+        self.mirror = mirror
+        self.init = init
+        self.gradient = gradient
         self.flat = flat
         names = [name for name, count in zip(UNITS, self.counts) for _ in range(count)]
         self.kinds = [name for group in range(groups) for name in names[group::groups]]
@@ -285,7 +301,8 @@ class MorphLayer(nn.Module):
     def reset_parameters(self) -> None:
         """Draws all weights anew, as at construction."""
         for name, values in self._initial_weights(self.points or self.weight.shape[1]).items():
-            if (parameter := getattr(self, name)) is not None:
+            parameter = getattr(self, name)
+            if parameter is not None:
                 parameter.detach().copy_(values)
         self.unit_codes.copy_(self._unit_codes())
 
@@ -296,9 +313,9 @@ class MorphLayer(nn.Module):
         return f"{self.in_channels}, {self.out_channels}, " + ", ".join(f"{n}={getattr(self, n)!r}" for n in shown)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *arguments: Any) -> None:
-        own = self._unit_codes()
-        stored = state.setdefault(prefix + "unit_codes", own.to(self.weight.device))  # weights without codes pass
-        if not stored.is_meta and stored.round().tolist() != own.tolist():
+        codes = self._unit_codes()
+        stored = state.setdefault(prefix + "unit_codes", codes.to(self.weight.device))  # weights without codes pass
+        if not stored.is_meta and stored.round().tolist() != codes.tolist():
             errors = arguments[-1]
             errors.append(
                 f"{prefix}weight belongs to other kinds of unit, or to another value of flat. This layer has "
@@ -329,8 +346,8 @@ class MorphLayer(nn.Module):
             return centred(filters, axes, self.flat and self.dims == 2, blank) if axes else filters
 
         first = placed(_transposed(self.weight, self.groups))
-        own = first if self.second_weight is None else placed(self.second_weight)
-        return first, _second_filters(first, own, self.counts, self.mirror)
+        untied = first if self.second_weight is None else placed(self.second_weight)
+        return first, _second_filters(first, untied, self.counts, self.mirror)
 
     def _initial_weights(self, points: int) -> dict[str, Tensor]:
         """Drawn on the CPU, so that a seed gives the same layer on any device."""
@@ -339,9 +356,10 @@ class MorphLayer(nn.Module):
         filters = {name: initial(units, points, self._window(), self.init) for name, units in rows.items() if units}
         pointwise = _initial_pointwise(self.out_channels, self.in_channels // self.groups, self.groups, self.init)
         weights = {name: self._as_weights(values) for name, values in filters.items()}
-        for own, kind in zip(weights["weight"], self.kinds) if self.init == "identity" and self.flat else ():
-            if UNITS[kind].skip == Skip.SUBTRACT:
-                self._put(own, _small_cross(self._window()))
+        if self.init == "identity" and self.flat:
+            for unit_filters, kind in zip(weights["weight"], self.kinds):
+                if UNITS[kind].skip == Skip.SUBTRACT:
+                    self._put(unit_filters, _small_cross(self._window()))
         return weights | {"pointwise": pointwise, "bias": torch.zeros(self.out_channels)}
 
     def _as_weights(self, filters: Tensor) -> Tensor:

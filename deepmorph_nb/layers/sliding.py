@@ -16,7 +16,8 @@ def place_points(points: Tensor, size: int) -> Tensor:
     """One-hot filters (..., size, size) at `points` (..., 2), which are rows and columns from the centre."""
     places = torch.arange(size, device=points.device)
     nearest = (points.detach()[..., None].round() + size // 2).clamp(0, size - 1)
-    before, after = (nearest - 1).clamp(min=0), (nearest + 1).clamp(max=size - 1)
+    before = (nearest - 1).clamp(min=0)
+    after = (nearest + 1).clamp(max=size - 1)
     slope = ((places == after).to(points) - (places == before).to(points)) / (after - before).clamp(min=1)
     rows, columns = ((places == nearest) + (points - points.detach())[..., None] * slope).unbind(-2)
     return rows[..., :, None] * columns[..., None, :]

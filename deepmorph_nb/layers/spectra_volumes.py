@@ -17,7 +17,8 @@ class MorphLayer1d(MorphLayer):
         torch.Size([2, 8, 100])
     """
 
-    dims, gradient = 1, "flip"
+    dims = 1
+    gradient = "flip"
 
 
 class MorphLayer3d(MorphLayer):
@@ -28,7 +29,8 @@ class MorphLayer3d(MorphLayer):
         (2, 3, 5, 5)
     """
 
-    dims, gradient = 3, "flip"
+    dims = 3
+    gradient = "flip"
 
 # %% ../../nbs/beyond/10_spectra_volumes.ipynb #4a8f26b7
 _ARGUMENTS = "Args:" + (MorphLayer.__doc__ or "").partition("Args:")[2].partition("Example:")[0]

@@ -176,12 +176,15 @@ class FiveLayerNet(nn.Module):
         self, num_classes: int, in_channels: int = 3, image_size: int = 224, design: Design = DEFAULT_DESIGN
     ) -> None:
         super().__init__()
-        self.design, self.input_shape = design, (in_channels, image_size, image_size)
+        self.design = design
+        self.input_shape = (in_channels, image_size, image_size)
         self.features = nn.Sequential()
-        channels, side = in_channels, image_size
+        channels = in_channels
+        side = image_size
         for width, kernel, stride in zip(design.widths, design.kernels, design.strides):
             self.features.append(self.layer(channels, width, kernel, stride))
-            channels, side = width, -(-side // stride)
+            channels = width
+            side = -(-side // stride)
         self.head: nn.Module
         if design.head.endswith("profile"):
             self.head = ProfileHead(
@@ -190,7 +193,8 @@ class FiveLayerNet(nn.Module):
         elif design.head == "pooled":
             self.head = nn.Sequential(nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(channels, num_classes))
         else:
-            inputs, width = channels * side * side, DENSE_WIDTH
+            inputs = channels * side * side
+            width = DENSE_WIDTH
             if design.published_sizes and self.published_weights:
                 width = _width_for(self.published_weights - count_parameters(self), inputs, num_classes)
             self.head = _dense_head(inputs, width, num_classes, design.dropout)
@@ -234,7 +238,8 @@ class SumOfGroups(nn.Module):
 
 # %% ../../nbs/paper/07_architectures.ipynb #9c05278f
 def _morphological_filters(channels: int, width: int, kernel: int, stride: int, design: Design) -> list[nn.Module]:
-    init, units = "centre" if design.init == "identity" else design.init, design.unit_counts(width)
+    init = "centre" if design.init == "identity" else design.init
+    units = design.unit_counts(width)
     kind: Any = SlidingMorphLayer if design.sliding else partial(MorphLayer, gradient=design.gradient, flat=design.flat)
     layer = partial(kind, kernel_size=kernel, stride=stride, mirror=design.mirror, init=init, points=design.points)
     if design.separable:

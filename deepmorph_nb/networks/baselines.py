@@ -93,7 +93,8 @@ class DepthwisePair(nn.Module):
 
     def __init__(self, channels: int, width: int, kernel: int, stride: int) -> None:
         super().__init__()
-        self.kernel, self.stride = kernel, stride
+        self.kernel = kernel
+        self.stride = stride
         self.pointwise = nn.Conv2d(channels, width, 1, bias=False)
         # As in a MorphLayer, a quarter of the units have a second set of filters of their own.
         self.first = nn.Parameter(torch.randn(width, kernel**2, kernel, kernel) / kernel)
@@ -146,7 +147,8 @@ class NonFlatPooling(nn.Module):
 
     def __init__(self, channels: int, stride: int) -> None:
         super().__init__()
-        self.stride, size = stride, max(3, stride // 2 * 2 + 1)
+        self.stride = stride
+        size = max(3, stride // 2 * 2 + 1)
         self.weight = nn.Parameter(torch.zeros(channels, 1, size, size))
 
     def forward(self, x: Tensor) -> Tensor:

@@ -42,7 +42,8 @@ def mix(layer: nn.Conv2d, x: Tensor) -> Tensor:
     """What the 1x1 `layer` makes of x."""
     if not (layer.training and x.is_cpu and x.ndim == 4 and x.is_contiguous()):
         return F.conv2d(x, layer.weight, layer.bias)
-    weight, maps = layer.weight.flatten(1).expand(len(x), -1, -1), x.flatten(2)
+    weight = layer.weight.flatten(1).expand(len(x), -1, -1)
+    maps = x.flatten(2)
     mixed = torch.bmm(weight, maps) if layer.bias is None else torch.baddbmm(layer.bias[:, None], weight, maps)
     return mixed.unflatten(2, x.shape[2:])
 

@@ -32,9 +32,11 @@ class PlaneErosion(nn.Module):
 
     def __init__(self, planes: int, size: int, points: int, gradient: str = "flip") -> None:
         super().__init__()
-        kind, own = (SlidingMorphLayer, "algorithm1") if gradient == "sliding" else (MorphLayer, gradient)
+        kind, layer_gradient = (SlidingMorphLayer, "algorithm1") if gradient == "sliding" else (MorphLayer, gradient)
         units = {"erosion": planes}
-        self.layer = kind(planes, units, size, groups=planes, bias=False, init="random", points=points, gradient=own)
+        self.layer = kind(
+            planes, units, size, groups=planes, bias=False, init="random", points=points, gradient=layer_gradient
+        )
         self.layer.pointwise.requires_grad_(False).fill_(1)
 
     def masks(self) -> Tensor:
@@ -46,7 +48,8 @@ class PlaneErosion(nn.Module):
     def forward(self, x: Tensor, reach: Reach) -> Tensor:
         if self.layer.gradient == "flip":
             return flip_erosion(x, self.masks(), reach)
-        self.layer.padding, self.layer.dilation = "valid", reach.dilation
+        self.layer.padding = "valid"
+        self.layer.dilation = reach.dilation
         return self.layer(reach.padded(x))
 
 
@@ -61,7 +64,8 @@ class MorphBlock(nn.Module):
     def __init__(self, channels: int, size: int, dilation: int, design: "DenseDesign") -> None:
         super().__init__()
         self.reach = Reach(size // 2 * dilation, dilation, replicate=True)
-        self.dilation, self.margin = dilation, self.reach.padding + (dilation > 1)
+        self.dilation = dilation
+        self.margin = self.reach.padding + (dilation > 1)
         self.planes = nn.Conv2d(channels, design.planes, 1, bias=False)
         self.erosion = PlaneErosion(design.planes, size, design.points, design.gradient)
         self.norm = nn.BatchNorm2d(design.planes)
@@ -119,7 +123,8 @@ class DenseMorphNet(nn.Module):
         blocks: list[MorphBlock] = []
         for size, dilation in zip(design.sizes, design.dilations):
             blocks.append(MorphBlock(design.width if blocks else in_channels, size, dilation, design))
-        self.features, self.head = nn.Sequential(*blocks), nn.Conv2d(design.width, num_classes, 1)
+        self.features = nn.Sequential(*blocks)
+        self.head = nn.Conv2d(design.width, num_classes, 1)
         self.margin = sum(block.margin for block in blocks)
 
     def forward(self, x: Tensor) -> Tensor:
@@ -160,7 +165,8 @@ class OneUnitSegmenter(nn.Module):
 def classic_shapes(size: int) -> list[np.ndarray]:
     """Rings, disks and lines in four directions that fit a window of `size`, the large ones first."""
     rows, columns = np.indices((size, size)) - size // 2
-    distance, radii = np.hypot(rows, columns).round(), range(size // 2, 0, -1)
+    distance = np.hypot(rows, columns).round()
+    radii = range(size // 2, 0, -1)
     round_ones = [shape for radius in radii for shape in (distance == radius, distance <= radius)]
     return [*round_ones[:2], rows == 0, columns == 0, rows == columns, rows == -columns, *round_ones[2:]]
 
@@ -181,7 +187,7 @@ class ShapesDenseNet(FrozenDenseNet):
 
     def __init__(self, num_classes: int, in_channels: int, image_size: int, design: DenseDesign) -> None:
         super().__init__(num_classes, in_channels, image_size, design)
-        for layer, size in zip((each for each in self.modules() if isinstance(each, MorphLayer)), design.sizes):
+        for layer, size in zip((module for module in self.modules() if isinstance(module, MorphLayer)), design.sizes):
             layer.set_footprints(np.array(list(islice(cycle(classic_shapes(size)), design.planes))))
 
 # %% ../../nbs/beyond/05_dense.ipynb #d4dea588
@@ -200,7 +206,8 @@ UNET_DEFAULTS = {"learning_rate": 0.004}
 class UNet(nn.Module):
     """Maps (N, in_channels, H, W) of any size to class scores (N, num_classes, H, W)."""
 
-    margin, grid = 56, 8
+    margin = 56
+    grid = 8
 
     def __init__(self, num_classes: int, in_channels: int, image_size: int, design: DenseDesign) -> None:
         super().__init__()
@@ -210,11 +217,13 @@ class UNet(nn.Module):
         self.head = nn.Conv2d(widths[0], num_classes, 1)
 
     def forward(self, x: Tensor) -> Tensor:
-        (height, width), maps = x.shape[2:], list[Tensor]()
+        height, width = x.shape[2:]
+        maps = list[Tensor]()
         x = F.pad(x, (0, -width % self.grid, 0, -height % self.grid), "replicate")
         x = x.contiguous(memory_format=torch.channels_last)  # the faster layout for convolutions
         for stage in self.down:
-            maps.append(x := stage(F.max_pool2d(x, 2) if maps else x))
+            x = stage(F.max_pool2d(x, 2) if maps else x)
+            maps.append(x)
         for stage, skip in reversed(list(zip(self.up, maps))):
             x = stage(torch.cat([skip, F.interpolate(x, scale_factor=2)], 1))
         return self.head(x)[..., :height, :width]

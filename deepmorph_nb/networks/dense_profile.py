@@ -26,8 +26,10 @@ class Level(nn.Module):
 
     def __init__(self, channels: int, planes: int, width: int) -> None:
         super().__init__()
-        self.planes, self.erosion = nn.Conv2d(channels, planes, 1, bias=False), PlaneErosion(planes, 3, points=4)
-        self.mix, self.width = nn.Sequential(), width or channels + planes
+        self.planes = nn.Conv2d(channels, planes, 1, bias=False)
+        self.erosion = PlaneErosion(planes, 3, points=4)
+        self.mix = nn.Sequential()
+        self.width = width or channels + planes
         if width:
             self.mix.extend(
                 [nn.Conv2d(channels + planes, width, 1, bias=False), nn.BatchNorm2d(width), nn.ReLU(inplace=True)]
@@ -39,15 +41,18 @@ class Level(nn.Module):
 
 # %% ../../nbs/beyond/06_dense_profile.ipynb #42568cc5
 LEVELS = ((8, 16), (16, 32), (16, 48))  # planes and width
-HIDDEN, DROPOUT = 128, 0.1
+HIDDEN = 128
+DROPOUT = 0.1
 
 
 def _plan(margin: int) -> list[tuple[bool, int]]:
     """For each level that fits: whether it halves its input, and the taps left on each side after it."""
-    plan, taps = list[tuple[bool, int]](), margin
+    plan = list[tuple[bool, int]]()
+    taps = margin
     for _ in LEVELS:
         halves = bool(plan) and taps >= 3
-        if (taps := ((taps - 1) // 2 if halves else taps) - 1) < 0:
+        taps = ((taps - 1) // 2 if halves else taps) - 1
+        if taps < 0:
             break
         plan.append((halves, taps))
     return plan
@@ -66,9 +71,11 @@ HEAD_PIXELS = 2048  # at a time, so that their values stay in the cache
 
 def box_mean(x: Tensor, taps: int, spacing: int) -> Tensor:
     """The mean of `taps` taps on each side of a pixel, without padding."""
-    side, channels = 2 * taps + 1, x.shape[1]
-    for shape in ((1, side), (side, 1)) if taps else ():
-        x = F.conv2d(x, x.new_full((channels, 1, *shape), 1 / side), dilation=spacing, groups=channels)
+    side = 2 * taps + 1
+    channels = x.shape[1]
+    if taps:
+        for shape in ((1, side), (side, 1)):
+            x = F.conv2d(x, x.new_full((channels, 1, *shape), 1 / side), dilation=spacing, groups=channels)
     return x
 
 # %% ../../nbs/beyond/06_dense_profile.ipynb #b9fe6602
@@ -86,11 +93,15 @@ class DenseProfileNet(nn.Module):
         self, num_classes: int, in_channels: int = 3, image_size: int = 33, design: Design = DEFAULT_DESIGN
     ) -> None:
         super().__init__()
-        self.features, self.margin, self.plan = nn.ModuleList(), image_size // 2, _plan(image_size // 2)
+        self.features = nn.ModuleList()
+        self.margin = image_size // 2
+        self.plan = _plan(image_size // 2)
         channels = values = in_channels
         for planes, width in LEVELS[: len(self.plan)]:
-            self.features.append(level := Level(channels, planes, width if self.features or design.relu else 0))
-            channels, values = level.width, values + 3 * level.width
+            level = Level(channels, planes, width if self.features or design.relu else 0)
+            self.features.append(level)
+            channels = level.width
+            values = values + 3 * level.width
         hidden = nn.Linear(values, HIDDEN, bias=False), nn.BatchNorm1d(HIDDEN), nn.ReLU()
         self.head = nn.Sequential(nn.BatchNorm1d(values), nn.Dropout(DROPOUT), *hidden, nn.Linear(HIDDEN, num_classes))
 
@@ -105,13 +116,16 @@ class DenseProfileNet(nn.Module):
 
     def dense(self, scene: Tensor) -> Tensor:
         """(in_channels, H + 2 * margin, W + 2 * margin) gives (H, W, classes)."""
-        x, spacing, (height, width) = scene[None], 1, (side - 2 * self.margin for side in scene.shape[1:])
+        x = scene[None]
+        spacing = 1
+        height, width = (side - 2 * self.margin for side in scene.shape[1:])
         values = [trim(x, self.margin)]
         for level, (halves, taps) in zip(self.features, self.plan):
             if halves:
-                x, spacing = mean_of_nine(x, dilation=spacing), 2 * spacing
+                x = mean_of_nine(x, dilation=spacing)
+                spacing = 2 * spacing
             x = level(x, spacing)
             spare = (x.shape[2] - height) // 2
             values += [box_mean(trim(x, spare - reach * spacing), reach, spacing) for reach in (0, min(1, taps), taps)]
-        bands = zip(*(each[0].split(max(1, HEAD_PIXELS // width), 1) for each in values))
+        bands = zip(*(maps[0].split(max(1, HEAD_PIXELS // width), 1) for maps in values))
         return torch.cat([self.head(torch.cat(band).flatten(1).T) for band in bands]).view(height, width, -1)

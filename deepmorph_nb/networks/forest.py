@@ -25,7 +25,9 @@ def profile(scene: Tensor, margin: int) -> Tensor:
     planes = [scene]
     for radius in sorted({-(-margin * sixteenths // 16) for sixteenths in (2, 4, 6, 8, 12, 16)} - {0}):
         disk = np.hypot(*np.ogrid[-radius : radius + 1, -radius : radius + 1]) <= radius
-        planes += [low := erosion(scene, disk, channel_axis=-3), high := dilation(scene, disk, channel_axis=-3)]
+        low = erosion(scene, disk, channel_axis=-3)
+        high = dilation(scene, disk, channel_axis=-3)
+        planes += [low, high]
         if 2 * radius <= margin:
             planes += [dilation(low, disk, channel_axis=-3), erosion(high, disk, channel_axis=-3)]
     return torch.cat([trim(plane, margin) for plane in planes], -3)
@@ -42,7 +44,8 @@ def _vote(
     for block in range(start, stop, 1024):
         for root in roots:
             for first in range(block, min(block + 1024, stop), WALKERS):
-                some, moved = pixels[first : min(first + WALKERS, stop)], True
+                some = pixels[first : min(first + WALKERS, stop)]
+                moved = True
                 nodes[:] = root
                 while moved:
                     moved = False
@@ -90,7 +93,8 @@ class _Trees(nn.Module):
 
     def forward(self, pixels: Tensor) -> Tensor:
         nodes = [self.get_buffer(name).numpy(force=True) for name in self.NAMES]
-        out, rows = np.zeros((len(pixels), self.sizes[1]), np.float32), pixels.contiguous().numpy(force=True)
+        out = np.zeros((len(pixels), self.sizes[1]), np.float32)
+        rows = pixels.contiguous().numpy(force=True)
         arguments = rows, *(indices.astype(np.uint32) for indices in nodes[:3]), *nodes[3:], out
         in_threads(lambda start, stop: _vote(*arguments, start, stop), len(pixels))
         return torch.from_numpy(out).log().to(pixels.device)

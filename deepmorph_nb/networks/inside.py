@@ -81,11 +81,11 @@ def feature_maps(network: Any, x: Tensor) -> list[np.ndarray]:
             network.dense(x)
         else:
             (network.features if isinstance(network, FiveLayerNet) else network)(x[None])
-    return [each[0].numpy(force=True) for each in maps if each.ndim == 4]
+    return [output[0].numpy(force=True) for output in maps if output.ndim == 4]
 
 
 def with_kinds(network: nn.Module, layers: list[np.ndarray]) -> list[tuple[list[str], np.ndarray]]:
     """Each layer's feature maps with their units' kinds, which are blank where a map is not one unit's output."""
-    units = [each.kinds for each in layer_units(network)]
+    units = [layer.kinds for layer in layer_units(network)]
     units = [[]] * (len(layers) - len(units)) + units  # a hybrid's first layers are convolutions
     return [(kinds if len(kinds) == len(maps) else [""] * len(maps), maps) for kinds, maps in zip(units, layers)]

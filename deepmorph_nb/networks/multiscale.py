@@ -40,8 +40,11 @@ class ScaleBlock(nn.Module):
 
     def __init__(self, size: int, dilation: int, design: DenseDesign, linear: bool = False) -> None:
         super().__init__()
-        width, planes = design.width, design.planes
-        self.size, self.dilation, self.margin = size, dilation, size // 2 * dilation + dilation // 2
+        width = design.width
+        planes = design.planes
+        self.size = size
+        self.dilation = dilation
+        self.margin = size // 2 * dilation + dilation // 2
         self.down = nn.Parameter(torch.randn(planes, width) / width**0.5)  # A
         self.own = nn.Parameter(0.2 * torch.randn(width, width) / width**0.5)  # W
         self.up = nn.Parameter(0.4 * torch.randn(width, planes) / planes**0.5)  # V
@@ -57,7 +60,8 @@ class ScaleBlock(nn.Module):
         return (self.taps - self.taps.mean((1, 2), keepdim=True)) / 2 + 1 / self.size**2
 
     def forward(self, h: Tensor) -> Tensor:
-        z, filters = _mixed(self.down, h), self.filters()
+        z = _mixed(self.down, h)
+        filters = self.filters()
         means = patch_means(z, self.size, self.dilation)
         if self.erosion:
             t = z - flip_erosion(means, filters, Reach(0, self.dilation))
@@ -89,9 +93,11 @@ class MultiscaleMorphNet(nn.Module):
     def __init__(self, num_classes: int, in_channels: int, image_size: int, design: DenseDesign) -> None:
         super().__init__()
         check_choice("gradient for this network", design.gradient, ["flip"])
-        self.stem, self.head = nn.Conv2d(in_channels, design.width, 1), nn.Conv2d(design.width, num_classes, 1)
-        blocks = [ScaleBlock(*each, design, self.linear) for each in zip(design.sizes, design.dilations)]
-        self.features, self.margin = nn.Sequential(*blocks), sum(block.margin for block in blocks)
+        self.stem = nn.Conv2d(in_channels, design.width, 1)
+        self.head = nn.Conv2d(design.width, num_classes, 1)
+        blocks = [ScaleBlock(*geometry, design, self.linear) for geometry in zip(design.sizes, design.dilations)]
+        self.features = nn.Sequential(*blocks)
+        self.margin = sum(block.margin for block in blocks)
         self.in_fours = design.width % 4 == design.planes % 4 == 0
 
     def forward(self, x: Tensor) -> Tensor:
@@ -106,7 +112,8 @@ class MultiscaleMorphNet(nn.Module):
 
     def fused(self, x: Tensor) -> Tensor:
         """The same by the CPU's kernel, on flat maps."""
-        shape, pixels = x.shape[2:], x.shape[2] * x.shape[3]
+        shape = x.shape[2:]
+        pixels = x.shape[2] * x.shape[3]
         h = _flat_mix(self.stem, F.pad(x.flatten(2), (0, room_for(pixels) - pixels)))
         for block in self.features:
             h = cast(ScaleBlock, block).fused(h, shape)

@@ -61,7 +61,8 @@ class OwnSegmenter(nn.Module):
 
     def __init__(self, network: nn.Module, num_classes: int) -> None:
         super().__init__()
-        self.network, self.head = network, nn.ParameterDict({"bias": nn.Parameter(torch.zeros(num_classes))})
+        self.network = network
+        self.head = nn.ParameterDict({"bias": nn.Parameter(torch.zeros(num_classes))})
         self.grid: int = getattr(network, "grid", 1 if hasattr(network, "margin") else 32)
         margin: int = getattr(network, "margin", 96)
         self.margin = margin + -margin % self.grid

@@ -26,7 +26,8 @@ from .registration import differentiable, in_forward_mode, in_transform, operato
 
 # %% ../../nbs/operators/03_extrema.ipynb #bb70ea43
 def _by_slices(image: np.ndarray, mask: np.ndarray, lowest: bool) -> np.ndarray:
-    out, better = np.full(image.shape, limits(image)[lowest], image.dtype), np.minimum if lowest else np.maximum
+    out = np.full(image.shape, limits(image)[lowest], image.dtype)
+    better = np.minimum if lowest else np.maximum
     places = sorted(
         (place for place in np.ndindex(mask.shape[:-2]) if mask[place].any()), key=lambda place: mask[place].tobytes()
     )
@@ -50,7 +51,8 @@ def array_extremum(image: np.ndarray, mask: np.ndarray, lowest: bool) -> np.ndar
     if mask.ndim > 2:
         return _by_slices(image, mask, lowest)
     planes = image.reshape(-1, *image.shape[-2:]) if mask.ndim == 2 else image.reshape(1, -1, image.shape[-1])
-    numbers, flat = planes.view(np.uint8) if image.dtype.kind == "b" else planes, mask if mask.ndim == 2 else mask[None]
+    numbers = planes.view(np.uint8) if image.dtype.kind == "b" else planes
+    flat = mask if mask.ndim == 2 else mask[None]
     filtered, has_nan = filter_planes(numbers, flat, lowest, limits(image)[lowest])
     if has_nan:
         raise ValueError(NAN_MESSAGE)
@@ -192,7 +194,8 @@ def _with_heights(image: Tensor, footprint: Tensor, structure: Tensor, lowest: b
     if is_eager(image) and image.is_cuda and inside.is_cpu:  # a copy in each call would wait, and break a CUDA graph
         inside = on_device(tuple(inside.flatten().tolist()), image.device).view(inside.shape)
     heights = _odd(torch.where(inside.to(image.device), structure, -torch.inf), mirrored, -torch.inf)
-    planes, name = image.reshape(-1, 1, *image.shape[-heights.ndim :]), "numba" if image.is_cpu else backend_for(image)
+    planes = image.reshape(-1, 1, *image.shape[-heights.ndim :])
+    name = "numba" if image.is_cpu else backend_for(image)
     return height_extremum(planes, heights[None], lowest, limits(image)[int(lowest)], name).reshape(image.shape)
 
 # %% ../../nbs/operators/03_extrema.ipynb #f7a01525

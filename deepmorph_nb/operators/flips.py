@@ -70,12 +70,14 @@ def limit_scores(scores: Tensor) -> None:
 # %% ../../nbs/beyond/02_flips.ipynb #d9621a07
 def literal_flip_erosion(x: Tensor, masks: Tensor, reach: Reach) -> Tensor:
     """The erosion of x (N, C, H, W) by masks (groups, s, s), whose gradient is the definition's."""
-    windows, inside = torch.stack(reach.views(reach.padded(x), *masks.shape), 1), members(masks)
+    windows = torch.stack(reach.views(reach.padded(x), *masks.shape), 1)
+    inside = members(masks)
 
     def erosion(footprint: Tensor) -> Tensor:
         return torch.where(footprint, windows, torch.inf).min(1).values
 
-    y, carriers = erosion(inside), (masks - masks.detach()).flatten(1).T[..., *[None] * masks.ndim]
+    y = erosion(inside)
+    carriers = (masks - masks.detach()).flatten(1).T[..., *[None] * masks.ndim]
     for place, carrier in zip(torch.eye(len(inside), device=x.device).bool()[..., *[None] * x.ndim], carriers):
         change = erosion(inside | place) - erosion(inside & ~place)
         y = y + carrier * change.detach().nan_to_num(0, 0, 0)
@@ -123,7 +125,8 @@ _with_gradient = differentiable(_flip_erode, _gradients)
 # %% ../../nbs/beyond/02_flips.ipynb #4f2a9c8c
 def flip_erosion(x: Tensor, masks: Tensor, reach: Reach) -> Tensor:
     """`literal_flip_erosion` on the chosen back end."""
-    (image, masks), name = prepare(x, masks, dims=masks.ndim - 1), backend_for(x)
+    image, masks = prepare(x, masks, dims=masks.ndim - 1)
+    name = backend_for(x)
     if name in ("literal", "onnx"):
         return (literal_flip_erosion if name == "literal" else portable_flips.erode)(image, masks, reach).to(x.dtype)
     return _with_gradient(image, masks, *reach, name).to(x.dtype)

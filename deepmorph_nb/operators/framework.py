@@ -36,8 +36,8 @@ def max_binarize(weight: Tensor) -> Tensor:
         [[0.0, 1.0], [0.0, 0.0]]
     """
     if not isinstance(weight, Tensor) or weight.ndim < 2 or not weight.is_floating_point():
-        found = f"{weight.dtype} {tuple(weight.shape)}" if isinstance(weight, Tensor) else type(weight).__name__
-        raise ValueError(f"weight must be a float tensor (..., s, s), got {found}.")
+        given = f"{weight.dtype} {tuple(weight.shape)}" if isinstance(weight, Tensor) else type(weight).__name__
+        raise ValueError(f"weight must be a float tensor (..., s, s), got {given}.")
     flat = weight.flatten(-2)
     one_hot = torch.zeros_like(flat).scatter(-1, flat.argmax(-1, keepdim=True), 1.0)
     return (one_hot + (flat - flat.detach())).view(weight.shape)

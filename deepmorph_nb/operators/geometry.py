@@ -26,9 +26,9 @@ def _for_each_axis(name: str, value: Any, dims: int, least: int = 1) -> list[int
     if len(values) not in (1, dims):
         several = {1: "", 2: " or a pair of them"}.get(dims, f" or {dims} of them")
         raise ValueError(f"{name} must be a number{several}, got {value!r}.")
-    for each in values:
-        check_count(name, each, least)
-    return [int(each) for each in values] * (dims // len(values))
+    for number in values:
+        check_count(name, number, least)
+    return [int(number) for number in values] * (dims // len(values))
 
 
 class Axis(NamedTuple):
@@ -62,7 +62,8 @@ def axes_of(kernel_size: Size, stride: Size, padding: Size | str, dilation: Size
     pads: Sequence[int | None] = [None] * dims
     if padding != "same":
         pads = _for_each_axis("padding", 0 if padding == "valid" else padding, dims, least=0)
-    taps, strides = _for_each_axis("kernel_size", kernel_size, dims), _for_each_axis("stride", stride, dims)
+    taps = _for_each_axis("kernel_size", kernel_size, dims)
+    strides = _for_each_axis("stride", stride, dims)
     return tuple(map(Axis, taps, strides, pads, _for_each_axis("dilation", dilation, dims)))
 
 # %% ../../nbs/operators/04_geometry.ipynb #a815c4ab
@@ -84,7 +85,8 @@ def with_geometry(same: Callable[[Tensor, int], Tensor], x: Tensor, axes: Sequen
     plain = all(axis.padding is None or 2 * axis.padding + 1 == axis.extent for axis in axes)
     if plain and padding_mode == "zeros" and all(axis.stride == axes[0].stride for axis in axes):
         return same(x, axes[0].stride)
-    counts, firsts = [axis.outputs(side) for axis, side in zip(axes, x.shape[2:])], []
+    counts = [axis.outputs(side) for axis, side in zip(axes, x.shape[2:])]
+    firsts = []
     if any(count < 1 for count in counts):
         raise ValueError(
             f"A kernel that spans {tuple(a.extent for a in axes)} does not fit in {tuple(x.shape[2:])}. Add padding."
@@ -96,9 +98,8 @@ def with_geometry(same: Callable[[Tensor, int], Tensor], x: Tensor, axes: Sequen
             x = F.pad(x, (0, 0) * (x.ndim - 1 - dim) + (before, after)) if before else x
         else:
             after += axis.extent + 1
-            x = extend_axis(
-                x, dim, before := after + (beyond - after) % axis.stride, after, PADDING_MODES[padding_mode]
-            )
+            before = after + (beyond - after) % axis.stride
+            x = extend_axis(x, dim, before, after, PADDING_MODES[padding_mode])
         firsts.append(before - beyond)
     step = math.gcd(*firsts, *(axis.stride for axis in axes))
     picked = (slice(first // step, None, axis.stride // step) for first, axis in zip(firsts, axes))

@@ -24,7 +24,8 @@ from .stages import in_stages
 # %% ../../nbs/beyond/09_heights.ipynb #0df2fffa
 def literal_extremum(x: Tensor, heights: Tensor, lowest: bool, outside: float) -> Tensor:
     """The erosion, or else the dilation, of x (N, C, ...) by its group's odd heights (groups, ...)."""
-    sign, radii = 1 if lowest else -1, [side // 2 for side in heights.shape[:0:-1] for _ in range(2)]
+    sign = 1 if lowest else -1
+    radii = [side // 2 for side in heights.shape[:0:-1] for _ in range(2)]
     shifted = torch.stack(Reach(0).views(F.pad(x, radii, value=outside), *heights.shape), -1)
     s = heights.flatten(1)[:, *[None] * heights.ndim]
     return sign * torch.where(s > -torch.inf, sign * shifted - s, torch.inf).min(-1).values.flatten(1, 2)
@@ -59,7 +60,9 @@ def _gradients(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
     inputs = ctx.saved_tensors
     if not torch.is_grad_enabled():
         return *_height_backward(grad, *inputs, *ctx.settings), None, None, None
-    x, heights = (each.view_as(each) if each.requires_grad else each.detach().requires_grad_() for each in inputs)
+    x, heights = (
+        tensor.view_as(tensor) if tensor.requires_grad else tensor.detach().requires_grad_() for tensor in inputs
+    )
     out = portable_windows.extremum(x, heights, *ctx.settings[:2])
     return *torch.autograd.grad(out, (x, heights), grad, create_graph=True), None, None, None
 

@@ -20,9 +20,12 @@ from .reconstruction import reconstruct
 def _fill_holes(image: Any, probe: Probe) -> Any:
     if len(probe.steps) > 1:
         raise ValueError("footprint names a pixel's neighbours, so it must be one mask.")
-    (low, high), library = limits(image), torch if isinstance(image, Tensor) else np
-    image, flooded = image if probe.hidden is None else hide(image, probe.hidden, low), library.full_like(image, high)
-    flooded = flooded if probe.hidden is None else hide(flooded, probe.hidden, low)
+    low, high = limits(image)
+    library = torch if isinstance(image, Tensor) else np
+    flooded = library.full_like(image, high)
+    if probe.hidden is not None:
+        image = hide(image, probe.hidden, low)
+        flooded = hide(flooded, probe.hidden, low)
     inside = probe._replace(mode="min", hidden=None).erode(flooded, mirrored=True) == high
     return reconstruct(library.where(inside, flooded, image), image, probe.steps[0], "erosion")
 

@@ -206,10 +206,8 @@ def extend_axis(image: Tensor, axis: int, before: int, after: int, mode: str) ->
 def extended(image: Any, reach: Sequence[int], mode: str, cval: float) -> Any:
     """An array or tensor with `reach` more pixels at both ends of its last axes."""
     low, high = limits(image)
-    value, widths = (
-        {"min": low, "max": high}.get(mode, cval),
-        [(0, 0)] * (image.ndim - len(reach)) + [(r, r) for r in reach],
-    )
+    value = {"min": low, "max": high}.get(mode, cval)
+    widths = [(0, 0)] * (image.ndim - len(reach)) + [(r, r) for r in reach]
     if mode == "constant" and not (low <= cval <= high and (low == -np.inf or cval == int(cval))):
         raise ValueError(
             f"cval={cval} is no value of the image's type, {image.dtype}. Change it, or convert the image."

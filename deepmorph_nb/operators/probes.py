@@ -147,7 +147,8 @@ def rewrap(result: Any, like: Any, hidden: np.ndarray | None, out: Any = None) -
         result = laid_out_like(result, like)
     elif not result.flags.c_contiguous:
         result = np.ascontiguousarray(result)  # OpenCV refuses other layouts
-    if isinstance(result, np.ndarray) and (dtype := getattr(like, "dtype", result.dtype)) != result.dtype:
+    dtype = getattr(like, "dtype", result.dtype)
+    if isinstance(result, np.ndarray) and dtype != result.dtype:
         result = (
             result.astype(dtype)
             if isinstance(dtype, np.dtype) and to_array(np.zeros(1, dtype)).dtype == result.dtype
@@ -176,7 +177,7 @@ def is_wide_unsigned(image: Any) -> bool:
 
 def _has_centre(probe: Probe) -> bool:
     sets = probe.steps if probe.structure is None else [*probe.steps, probe.structure > -torch.inf]
-    return all(each[tuple((side - 1) // 2 for side in each.shape)] for each in sets)
+    return all(members[tuple((side - 1) // 2 for side in members.shape)] for members in sets)
 
 
 def _lonely_pixels(equation: Callable[[Any, Probe], Any], image: Any, probe: Probe) -> np.ndarray:
@@ -212,10 +213,13 @@ class _BoxProbe(Probe):
 def _box_probe(data: bytes, dtype: np.dtype, shape: tuple[int, ...], image_type: np.dtype) -> Probe | None:
     if dtype.kind not in "biuf" or not (image_type.isnative and image_type.char in "bBhHiIfd"):
         return None
-    if not (values := np.frombuffer(data, dtype)).size or values.size >= 200 or (values != 1).any():
+    values = np.frombuffer(data, dtype)
+    if not values.size or values.size >= 200 or (values != 1).any():
         return None
-    probe = _BoxProbe([mask := as_footprint(values.reshape(shape))], None, "ignore", 0, None)
-    ends, boxes = limits(np.empty(0, image_type)), [as_box(m.tobytes(), m.shape[1]) for m in (mask, np.flip(mask))]
+    mask = as_footprint(values.reshape(shape))
+    probe = _BoxProbe([mask], None, "ignore", 0, None)
+    ends = limits(np.empty(0, image_type))
+    boxes = [as_box(m.tobytes(), m.shape[1]) for m in (mask, np.flip(mask))]
     probe.plans = {
         (lowest, mirrored): (*cast(Box, boxes[mirrored]), lowest or None, np.array([ends[lowest]], image_type))
         for lowest, mirrored in product((True, False), repeat=2)
@@ -243,8 +247,10 @@ def apply(
     """Checks an operator's arguments, and returns `equation(image, probe)`."""
     if mode != "ignore":
         check_choice("mode", mode, MODES)
-    elif structure is channel_axis is out is None and (quick := _short_cut(given, footprint)):
-        return equation(given[None], quick)[0]
+    elif structure is None and channel_axis is None and out is None:
+        quick = _short_cut(given, footprint)
+        if quick:
+            return equation(given[None], quick)[0]
     image, hidden = unwrap(given)
     structure = None if structure is None else as_tensor(structure, "structure")
     apart = axes_apart(image, channel_axis, footprint is None and structure is None)
@@ -253,12 +259,16 @@ def apply(
         check_axes(image, step.ndim, apart, is_told=channel_axis is not None)
     if structure is not None:
         image, structure = _for_structure(image, structure, hidden)
-    if by_numpy := is_wide_unsigned(image):
-        image, steps = to_array(image), [as_footprint(step) for step in steps]
-    moved, probe = move_axes(image, apart), Probe(steps, structure, mode, cval, move_axes(hidden, apart))
+    by_numpy = is_wide_unsigned(image)
+    if by_numpy:
+        image = to_array(image)
+        steps = [as_footprint(step) for step in steps]
+    moved = move_axes(image, apart)
+    probe = Probe(steps, structure, mode, cval, move_axes(hidden, apart))
     if hidden is not None and not _has_centre(probe):
         lonely = _lonely_pixels(equation, moved, probe)
-        hidden, probe = hidden | move_axes(lonely, apart, back=True), probe._replace(lonely=lonely)
+        hidden = hidden | move_axes(lonely, apart, back=True)
+        probe = probe._replace(lonely=lonely)
     result = move_axes(equation(moved, probe), apart, back=True)
     if hidden is None and values_are_known() and getattr(image, "is_cpu", True) and not _has_centre(probe):
         _warn_of_lonely_pixels(image, result)

@@ -65,7 +65,8 @@ def reconstruction(
         [3, 4, 4, 1, 1]
     """
     check_choice("method", method, ("dilation", "erosion"))
-    (start, hidden), (limit, also_hidden) = unwrap(seed, "seed"), unwrap(mask, "mask")
+    start, hidden = unwrap(seed, "seed")
+    limit, also_hidden = unwrap(mask, "mask")
     if start.shape != limit.shape:
         raise ValueError(f"seed and mask must have one shape, got {tuple(start.shape)} and {tuple(limit.shape)}.")
     hidden = also_hidden if hidden is None else hidden if also_hidden is None else hidden | also_hidden
@@ -73,7 +74,8 @@ def reconstruction(
         if hidden is not None:
             raise TypeError("A tensor cannot keep the mask of a masked array. Give seed and mask as arrays.")
         device = (start if isinstance(start, Tensor) else limit).device
-        start, limit = as_tensor(start, "seed").to(device), as_tensor(limit, "mask").to(device)
+        start = as_tensor(start, "seed").to(device)
+        limit = as_tensor(limit, "mask").to(device)
     else:
         start, limit = np.stack([start, to_array(limit, "mask")])
     apart = channel_axes(start, channel_axis)

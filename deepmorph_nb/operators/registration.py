@@ -44,11 +44,9 @@ def _plain(value: Any) -> Any:
 
 def operator(function: Callable[..., Any]) -> Any:
     """Registers `function` with PyTorch, and returns the operator."""
-    space, name, untraced = (
-        _namespace(function),
-        function.__name__.lstrip("_"),
-        cache(lambda: torch.compiler.disable(function)),
-    )
+    space = _namespace(function)
+    name = function.__name__.lstrip("_")
+    untraced = cache(lambda: torch.compiler.disable(function))
 
     def implementation(*arguments: Any) -> Any:
         return (untraced() if "torch._dynamo" in sys.modules else function)(*map(_plain, arguments))
@@ -98,7 +96,7 @@ def in_forward_mode() -> bool:
 def is_functionalizing() -> bool:
     """Whether `torch.func.functionalize` is at work, which takes no `autograd.Function`."""
     transforms = torch._C._functorch.get_interpreter_stack() if in_transform() else None
-    return any(each.key().name == "Functionalize" for each in transforms or ())
+    return any(transform.key().name == "Functionalize" for transform in transforms or ())
 
 
 def _save_inputs(ctx: Any, inputs: Sequence[Any], output: Any) -> None:
@@ -112,7 +110,8 @@ def differentiable(registered: Any, gradients: Callable[..., Any]) -> Callable[.
 
     class Transformable(torch.autograd.Function):
         generate_vmap_rule = True
-        setup_context, backward = staticmethod(_save_inputs), staticmethod(gradients)
+        setup_context = staticmethod(_save_inputs)
+        backward = staticmethod(gradients)
 
         @staticmethod
         def forward(*arguments: Any) -> Any:
@@ -146,7 +145,8 @@ def second_derivative(literal: Callable[..., Tensor]) -> Callable[..., Any]:
 # %% ../../nbs/operators/06_registration.ipynb #7cbe8f32
 def as_leaf(layer: torch.nn.Module, x: Any) -> Any:
     """The stand-in for the output of `layer`, given that for its input."""
-    if not (path := x.tracer.path_of_module(layer)):
+    path = x.tracer.path_of_module(layer)
+    if not path:
         raise TypeError("torch.fx takes this layer inside a model. Wrap it in nn.Sequential.")
     if layer._forward_hooks or layer._forward_pre_hooks:
         return x.tracer.create_proxy("get_attr", path, (), {}).forward(x)

@@ -23,7 +23,8 @@ from ..units import UNITS, Skip, in_order, strided, unit_kinds, unit_terms
 @device_cache
 def _unsigned(counts: tuple[int, ...], device: torch.device) -> tuple[list[int], Tensor]:
     """The counts of the kinds that remain, and (2, units, 1): the signs before and after them."""
-    wirings, kinds = [(kind.stages, kind.skip) for kind in UNITS.values()], unit_kinds(counts)
+    wirings = [(kind.stages, kind.skip) for kind in UNITS.values()]
+    kinds = unit_kinds(counts)
     owners = [wirings.index((kind.stages, kind.skip)) for kind in kinds]
     signs = [(kind.sign, 1 if kind.skip == Skip.SUBTRACT else kind.sign) for kind in kinds]
     table = torch.tensor(signs, dtype=torch.int8, device=device)
@@ -49,7 +50,8 @@ def _terms(
     return unit_terms(erode, x, first, second, pointwise, counts, *rest)
 
 # %% ../../nbs/operators/07_stages.ipynb #e5d1188e
-PART_VALUES, GPU_PART_VALUES = 2**18, 2**26  # a part's maps hold no more, unless one channel's do
+PART_VALUES = 2**18
+GPU_PART_VALUES = 2**26  # a part's maps hold no more, unless one channel's do
 
 
 def in_stages(
@@ -74,8 +76,8 @@ def in_stages(
         return strided(erode(maps, filters[:, 0]), stride)
 
     def terms(part: Tensor, weights: Tensor) -> Tensor:
-        found = _terms(is_eager, stage, part, first, second, weights, counts, stride, square)
-        return found if x.is_cpu else found.sum(2, keepdim=True)
+        products = _terms(is_eager, stage, part, first, second, weights, counts, stride, square)
+        return products if x.is_cpu else products.sum(2, keepdim=True)
 
     if pointwise.shape[1] == 1 or not values_are_known() or in_forward_mode():
         return in_order(terms(image, pointwise)).to(x.dtype)

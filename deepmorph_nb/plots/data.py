@@ -39,7 +39,7 @@ def draw_scene(scene: Scene, split: Split) -> Figure:
     """Figure 7: a scene, its ground truth and its class sizes."""
     colour = scene.components(scene.cube)[np.arange(3) % min(3, scene.cube.shape[2])].transpose(1, 2, 0)
     sizes = (
-        np.bincount(each.ravel(), minlength=len(scene.classes) + 1)[1:] for each in (split.train[1], scene.numbers)
+        np.bincount(labels.ravel(), minlength=len(scene.classes) + 1)[1:] for labels in (split.train[1], scene.numbers)
     )
     legend = [f"{name}: {train:,} of {total:,}" for name, train, total in zip(scene.classes, *sizes)]
     pictures = {"false colour": np.clip(colour / 4 + 0.5, 0, 1), "ground truth": scene.numbers}
@@ -62,5 +62,5 @@ def draw_masks(images: Sequence[np.ndarray], **masks: Sequence[np.ndarray]) -> F
     """The first four images, above each kind of mask."""
     rows = {"image": [as_colour(image) for image in images[:4]], **masks}
     return show_grid(
-        {name: {f"{name} {n}": each for n, each in enumerate(row[:4], 1)} for name, row in rows.items()}, 2.6
+        {name: {f"{name} {n}": picture for n, picture in enumerate(row[:4], 1)} for name, row in rows.items()}, 2.6
     )

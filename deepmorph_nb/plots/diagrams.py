@@ -25,7 +25,8 @@ from .panels import draw_footprint, draw_picture, new_figure, show_grid, show_ro
 # %% ../../nbs/plots/02_diagrams.ipynb #ecbc89a2
 def draw_idea() -> Figure:
     """Equally bright shapes, sorted by two footprints."""
-    shapes, (disk, bar) = np.zeros((60, 100), bool), np.zeros((2, 21, 21), bool)
+    shapes = np.zeros((60, 100), bool)
+    disk, bar = np.zeros((2, 21, 21), bool)
     for centre, radius in (((16, 16), 10), ((42, 78), 10), ((12, 48), 4), ((44, 12), 3), ((30, 54), 3), ((10, 88), 5)):
         shapes[draw.disk(centre, radius)] = True
     shapes[50:53, 24:60] = shapes[6:26, 68:71] = disk[draw.disk((10, 10), 7.5)] = bar[10] = True
@@ -92,7 +93,8 @@ def draw_framework() -> Figure:
         "Eq. 18": four("binary", binary) | {"footprint": binary.amax(0)},
         "Eq. 17, 19": four("copy", copies[0, 0]) | {"minimum: erosion": depthwise_pooling(copies, "erosion")[0, 0]},
     }
-    figure, red = show_grid(rows, size=1.6, numbers=True, shared=True), "tab:red"
+    figure = show_grid(rows, size=1.6, numbers=True, shared=True)
+    red = "tab:red"
     marks = [(figure.axes[4], 4), *((axes, 1) for axes in figure.axes[10:])]
     for axes, side in marks:
         axes.add_patch(
@@ -111,10 +113,11 @@ def describe_layers(model: FiveLayerNet) -> list[str]:
         with backend("portable"), torch.no_grad():
             x = block(x)
         layer = next(module for module in block.modules() if isinstance(module, MorphLayer))
-        size, each = layer.footprints().shape[-1], "/".join(map(str, sorted(set(layer.counts))))
+        size = layer.footprints().shape[-1]
+        per_kind = "/".join(map(str, sorted(set(layer.counts))))
         lines = [
             f"morph {size}×{size}",
-            f"{each} of each kind",
+            f"{per_kind} of each kind",
             f"stride 1, {layer.stride}",
             f"padding {size // 2}, {size // 2}",
         ]

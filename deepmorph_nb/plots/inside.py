@@ -18,7 +18,8 @@ from .panels import draw_footprint, draw_picture, new_figure
 
 # %% ../../nbs/plots/05_inside.ipynb #eb71ea13
 def _each_kind_first(kinds: Sequence[str], count: int) -> list[int]:
-    seen, turns = Counter[str](), []
+    seen = Counter[str]()
+    turns = []
     for kind in kinds:
         turns.append(seen[kind])
         seen[kind] += 1
@@ -28,7 +29,8 @@ def _each_kind_first(kinds: Sequence[str], count: int) -> list[int]:
 def _draw_layers(draw: Callable[..., None], layers: Sequence[tuple[Sequence[str], Any]], columns: int) -> Figure:
     figure, grid = new_figure(len(layers), min(columns, max(len(kinds) for kinds, _ in layers)), 1.25, 1.5)
     for number, (line, (kinds, pictures)) in enumerate(zip(grid, layers), 1):
-        for axes, unit in zip(line, shown := _each_kind_first(kinds, columns)):
+        shown = _each_kind_first(kinds, columns)
+        for axes, unit in zip(line, shown):
             name = kinds[unit].replace("_by_", " by\n").replace("n_", "n,\n").replace("_tophat", "\ntop-hat")
             draw(axes, pictures[unit], name or f"channel {unit}")
             axes.title.set_fontsize(8)
@@ -51,7 +53,8 @@ def plot_footprints(model: Any, columns: int = 8) -> Figure:
         40
     """
     check_is_fitted(model)
-    if not (layers := layer_units(model.network_)):
+    layers = layer_units(model.network_)
+    if not layers:
         raise ValueError("This network has no morphological layer, and so no footprint to draw.")
     return _draw_layers(draw_footprint, layers, columns)
 
@@ -69,6 +72,7 @@ def plot_feature_maps(model: Any, image: Any, columns: int = 8) -> Figure:
         >>> dm.plot_feature_maps(model, np.random.rand(16, 16, 3)).axes[2].get_title()
         'opening'
     """
-    if not (layers := model.feature_maps(image)):
+    layers = model.feature_maps(image)
+    if not layers:
         raise ValueError("This model has no layers, and so no feature map to draw.")
     return _draw_layers(draw_picture, with_kinds(model.network_, layers), columns)

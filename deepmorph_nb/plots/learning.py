@@ -23,10 +23,12 @@ from .panels import draw_footprint, new_figure
 # %% ../../nbs/plots/06_learning.ipynb #d758affa
 def draw_race(weights: Any) -> Figure:
     """One filter's weights (steps, s, s) over time. Each that ever leads is coloured, and thick while it does."""
-    size, paths = weights.shape[-1], np.asarray(weights).reshape(len(weights), -1)
+    size = weights.shape[-1]
+    paths = np.asarray(weights).reshape(len(weights), -1)
     figure, ((axes,),) = new_figure(1, 1, 7, 3)
     axes.plot(paths, color="lightgrey", linewidth=0.8)
-    for place in dict.fromkeys((leaders := paths.argmax(1)).tolist()):
+    leaders = paths.argmax(1)
+    for place in dict.fromkeys(leaders.tolist()):
         (line,) = axes.plot(paths[:, place], linewidth=1, label="row {}, column {}".format(*divmod(place, size)))
         axes.plot(np.where(leaders == place, paths[:, place], np.nan), color=line.get_color(), linewidth=3.5)
     axes.set_ylim(np.sort(paths[0])[-4:][0], paths.max() + 0.02 * np.ptp(paths))
@@ -44,7 +46,8 @@ def training_player(hidden: Any, steps: Sequence[tuple[Any, float]], frames: int
     """A slider over `steps`, each a footprint and its loss, beside the `hidden` footprint."""
     figure, (wanted, learned, curve) = plt.subplots(1, 3, figsize=(7, 2.2), dpi=70, width_ratios=(1, 1, 2))
     draw_footprint(wanted, hidden, "hidden")
-    curve.plot(losses := [loss for _, loss in steps], color="grey")
+    losses = [loss for _, loss in steps]
+    curve.plot(losses, color="grey")
     curve.set(xlabel="step", title="loss", yticks=[0])
     (dot,) = curve.plot([], [], "o")
     figure.tight_layout()
@@ -64,13 +67,17 @@ def footprint_editor(draw: Callable[[np.ndarray, str], Figure], start: np.ndarra
     """A footprint whose pixels can be clicked, a menu of `options`, and the figure that `draw` makes of both."""
     square = ipywidgets.Layout(width="26px", height="26px", margin="0", padding="0")
     pixels = [ipywidgets.ToggleButton(value=bool(on), layout=square) for on in start.flat]
-    menu, view = ipywidgets.Dropdown(options=options, layout={"width": "auto"}), ipywidgets.Image()
+    menu = ipywidgets.Dropdown(options=options, layout={"width": "auto"})
+    view = ipywidgets.Image()
 
     def redraw(_: Any = None) -> None:
         for pixel in pixels:
             pixel.button_style = "primary" if pixel.value else ""
-        if (mask := np.reshape([pixel.value for pixel in pixels], start.shape)).any():
-            (figure := draw(mask, menu.value)).savefig(png := io.BytesIO())
+        mask = np.reshape([pixel.value for pixel in pixels], start.shape)
+        if mask.any():
+            figure = draw(mask, menu.value)
+            png = io.BytesIO()
+            figure.savefig(png)
             plt.close(figure)
             view.value = png.getvalue()
 

@@ -47,9 +47,10 @@ def draw_picture(
     axes.imshow(array, cmap="gray", vmin=low, vmax=high, interpolation="nearest")
     axes.set(xticks=[], yticks=[])
     axes.set_title(plain(title), fontsize=10)
-    for (row, column), value in np.ndenumerate(array) if numbers else ():
-        colour = "black" if value > (low + high) / 2 else "white"
-        axes.text(column, row, f"{value + 0:.3g}", ha="center", va="center", color=colour, fontsize=8)
+    if numbers:
+        for (row, column), value in np.ndenumerate(array):
+            colour = "black" if value > (low + high) / 2 else "white"
+            axes.text(column, row, f"{value + 0:.3g}", ha="center", va="center", color=colour, fontsize=8)
 
 # %% ../../nbs/plots/01_panels.ipynb #51f79087
 def draw_footprint(axes: Axes, footprint: Any, title: str = "") -> None:

@@ -63,13 +63,16 @@ def draw_opening(records: Sequence[Record]) -> Figure | None:
 
 def draw_feature_maps(records: Sequence[Record]) -> Figure | None:
     """Figure 10: the input and a feature map of each layer, for each network."""
-    if not (found := _first_with(records, "feature_maps.npz")):
+    found = _first_with(records, "feature_maps.npz")
+    if not found:
         return None
-    rows, (names, shared) = {}, _titles([record for record, _ in found])
+    rows = {}
+    names, shared = _titles([record for record, _ in found])
     for name, (_, path) in zip(names, found):
         with np.load(path) as stored:
             maps = {layer.replace(": ", "\n").replace("_", " "): stored[layer] for layer in stored if layer != "format"}
-        image = read_scene(shown) if (shown := path.with_name("input.png")).exists() else None
+        shown = path.with_name("input.png")
+        image = read_scene(shown) if shown.exists() else None
         rows[name.replace(", ", ",\n")] = {"input": np.full((1, 1, 3), 0.92) if image is None else image, **maps}
     figure = show_grid(rows, size=1.7)
     for axes in (axes for axes in figure.axes if axes.get_title() == "input" and axes.images[0].get_size() == (1, 1)):
@@ -83,11 +86,13 @@ def draw_feature_maps(records: Sequence[Record]) -> Figure | None:
 def draw_convergence(records: Sequence[Record]) -> Figure | None:
     """Figure 11: training loss and validation accuracy by epoch, in the first fold."""
     firsts = [min(group, key=lambda record: record["fold"] or 0) for group in groups(records)]
-    if not (firsts := [record for record in firsts if record["history"]]):
+    firsts = [record for record in firsts if record["history"]]
+    if not firsts:
         return None
     measures = {"loss": "training loss", "validation": "validation accuracy (%)"}
     measures = {key: name for key, name in measures.items() if any(key in run["history"][0] for run in firsts)}
-    (names, shared), (figure, (grid,)) = _titles(firsts), new_figure(1, len(measures), 2.5 + 6 / len(measures), 3.6)
+    names, shared = _titles(firsts)
+    figure, (grid,) = new_figure(1, len(measures), 2.5 + 6 / len(measures), 3.6)
     for axes, (key, measure) in zip(grid, measures.items()):
         for record, name in zip(firsts, names):
             history = record["history"]
@@ -102,12 +107,14 @@ def draw_convergence(records: Sequence[Record]) -> Figure | None:
 
 def draw_predictions(records: Sequence[Record], truth: np.ndarray | None = None) -> Figure | None:
     """Figure 12: each method's map of the scene, after the `truth` in class numbers if it is at hand."""
-    if not (found := _first_with(records, "map.png")):
+    shown = _first_with(records, "map.png")
+    if not shown:
         return None
-    first, (names, shared) = found[0][0], _titles([record for record, _ in found])
+    first = shown[0][0]
+    names, shared = _titles([record for record, _ in shown])
     maps = {
         f"{name}\nseed {record['seed']}: AA {record['average_accuracy']:.1f}%": read_labels(path)
-        for name, (record, path) in zip(names, found)
+        for name, (record, path) in zip(names, shown)
     }
     maps = ({} if truth is None else {"ground truth": truth}) | maps
     return draw_maps(maps, first["classes"], f"{title(first['dataset'])}\n{shared}".strip())
@@ -115,7 +122,8 @@ def draw_predictions(records: Sequence[Record], truth: np.ndarray | None = None)
 # %% ../../nbs/plots/04_results.ipynb #c1e4b68d
 def draw_confusion(records: Sequence[Record]) -> Figure | None:
     """Figure 13: normalised confusion matrices."""
-    if not (rows := groups(record for record in records if record["confusion"])):
+    rows = groups(record for record in records if record["confusion"])
+    if not rows:
         return None
     names = [plain(name) for name in rows[0][0]["classes"]]
     side = 2.4 + 0.3 * len(names)
@@ -137,12 +145,14 @@ def draw_confusion(records: Sequence[Record]) -> Figure | None:
 # %% ../../nbs/plots/04_results.ipynb #bad2c8f3
 def draw_gaps(records: Sequence[Record], ours: str, theirs: str) -> Figure | None:
     """Each pair's difference in accuracy, and the 95% interval of their mean."""
-    if not (rows := rivals(records, ours, theirs)):
+    rows = rivals(records, ours, theirs)
+    if not rows:
         return None
     figure, grid = new_figure(len(rows), 1, 8, 0.7 + 0.5 / len(rows))
     for axes, (a, b) in zip(grid.flat, rows, strict=True):
-        gap, each = paired_difference(a, b), [paired_difference([record], b).mean for record in a]
-        axes.plot(each, [-1] * len(each), ".", color="grey")
+        gap = paired_difference(a, b)
+        gaps = [paired_difference([record], b).mean for record in a]
+        axes.plot(gaps, [-1] * len(gaps), ".", color="grey")
         axes.errorbar(gap.mean, 0, xerr=gap.high - gap.mean if gap.pairs > 1 else None, fmt="s", capsize=4)
         axes.axvline(0, color="black", linewidth=0.8)
         axes.set_yticks([-0.4], [plain(f"{title(a[0]['dataset'])}\n{protocol(a[0])}")], fontsize=8)
@@ -163,12 +173,14 @@ def made_up_sky() -> np.ndarray:
 
 def draw_growth(record: Record, shown: int = 6) -> Figure:
     """`shown` of the footprints in a `GrowthRun`'s record, and the last one at work."""
-    history, sky = footprint_history(record), made_up_sky()
+    history = footprint_history(record)
+    sky = made_up_sky()
     steps = np.array(list(history))[np.unique(np.linspace(0, len(history) - 1, shown).round().astype(int))]
     figure = plt.figure(figsize=(9, 4.2), dpi=80, layout="constrained")
     top, bottom = figure.subfigures(2, squeeze=False)[:, 0]
     for axes, step in zip(top.subplots(1, len(steps), squeeze=False).flat, steps):
-        draw_footprint(axes, last := history[step], f"step {step:,}")
+        last = history[step]
+        draw_footprint(axes, last, f"step {step:,}")
     top.suptitle(plain(f"One footprint, learned from {title(record['dataset'])}'s masks"))
     pictures = {
         "a made-up sky with two targets": sky,
@@ -185,11 +197,14 @@ def draw_few_labels(runs: pd.DataFrame, timed: int = 3) -> Figure:
     means = runs.groupby(["Data", "Method", "Images", "Limit"], sort=False)[["F1", "Fit (s)"]].mean().reset_index()
     colours = {method: f"C{number}" for number, method in enumerate(runs["Method"].unique())}
     figure, grid = new_figure(2, means["Data"].nunique(), 2.7, 2.4)
-    for (top, bottom), (data, own) in zip(grid.T, means.groupby("Data")):
-        for axes, across, shown in ((top, "Images", own["Limit"] == 0), (bottom, "Fit (s)", own["Images"] == timed)):
-            for method, line in own[shown].sort_values(across).groupby("Method"):
+    for (top, bottom), (data, data_means) in zip(grid.T, means.groupby("Data")):
+        for axes, across, shown in (
+            (top, "Images", data_means["Limit"] == 0),
+            (bottom, "Fit (s)", data_means["Images"] == timed),
+        ):
+            for method, line in data_means[shown].sort_values(across).groupby("Method"):
                 axes.plot(line[across], line["F1"], "o-", markersize=4, color=colours[method])
-        top.set(title=plain(data), xlabel="Labelled images", xticks=own["Images"].unique())
+        top.set(title=plain(data), xlabel="Labelled images", xticks=data_means["Images"].unique())
         bottom.set(xlabel=f"Seconds on {timed} images", xlim=(0, None))
     for axes in grid[:, 0]:
         axes.set_ylabel("F1 (%)")

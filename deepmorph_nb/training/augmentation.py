@@ -59,7 +59,8 @@ def augment(
 ) -> Tensor:
     """The batch (N, C, side, side) as `recipe` shows it once the share `done` of training is over."""
     lines = unmoved = _all_lines(x)
-    if reach := round(recipe.shift * x.shape[-1]):
+    reach = round(recipe.shift * x.shape[-1])
+    if reach:
         lines = _shift(lines, reach, offsets)
     if recipe.crop < 1 and done < CROPS_UNTIL:
         lines = _crop(lines, math.ceil(recipe.crop * x.shape[-1]), corners)
@@ -73,7 +74,8 @@ def augment(
 def splice(x: Tensor, others: Tensor, draws: np.ndarray, share: float) -> Tensor:
     """x, with part of `others` in about `share` of its windows. Uniform `draws` (N, 3) decide which and where."""
     chance, direction, distance = sent(draws.T.astype(np.float32), x.device)[..., None, None, None]
-    reach, angle = x.shape[-1] // 2, 2 * math.pi * direction
+    reach = x.shape[-1] // 2
+    angle = 2 * math.pi * direction
     steps = torch.arange(x.shape[-1], device=x.device) - reach
     beyond = steps[:, None] * angle.cos() + steps * angle.sin() - reach * (0.2 + 0.6 * distance)
     return torch.lerp(x, others, beyond.clamp(0, 1) * (chance < share))

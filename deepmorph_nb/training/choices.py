@@ -34,9 +34,11 @@ def _blurred(x: Tensor, radius: int) -> Tensor:
 
 def _described(x: Tensor, crops: Tensor, rows: Tensor, columns: Tensor) -> np.ndarray:
     """(pixels, features) of the crops x."""
-    parts, grey = [_blurred(x, radius)[crops, :, rows, columns] for radius in (0, 1, 4)], x.mean(1, keepdim=True)
+    parts = [_blurred(x, radius)[crops, :, rows, columns] for radius in (0, 1, 4)]
+    grey = x.mean(1, keepdim=True)
     for distance in (1, 2, 4, 8):
-        smooth, (down, across) = _blurred(grey, distance // 2)[:, 0], torch.from_numpy(distance * _RING).T[..., None]
+        smooth = _blurred(grey, distance // 2)[:, 0]
+        down, across = torch.from_numpy(distance * _RING).T[..., None]
         ring = smooth[crops, (rows + down).clamp(0, x.shape[2] - 1), (columns + across).clamp(0, x.shape[3] - 1)]
         slopes = (ring - smooth[crops, rows, columns]).T
         bends = slopes[:, :4] + slopes[:, 4:]
@@ -44,7 +46,8 @@ def _described(x: Tensor, crops: Tensor, rows: Tensor, columns: Tensor) -> np.nd
     return torch.cat(parts, 1).numpy()
 
 # %% ../../nbs/training/15_choices.ipynb #3b35a127
-CROPS, PIXELS = 64, 3000
+CROPS = 64
+PIXELS = 3000
 Change = Callable[[Crop, np.random.Generator], Crop]
 
 
@@ -52,33 +55,41 @@ class Trials:
     """Some labelled pixels of `data`, on which changes are tried."""
 
     def __init__(self, data: MaskedImages, classes: int) -> None:
-        rng, self.side = np.random.default_rng(0), crop_side(data, 48)
-        pools = [own for own in class_anchors(data, classes) if len(own)]
+        rng = np.random.default_rng(0)
+        self.side = crop_side(data, 48)
+        pools = [class_places for class_places in class_anchors(data, classes) if len(class_places)]
         self.anchors = [rng.choice(pools[number % len(pools)]) for number in range(CROPS)]
         self.noise = 8 / min(map(len, pools), default=1) ** 0.5  # of an error, in points
         x, y = map(torch.stack, zip(*self._crops(_chequered(data, max(1, self.side * 2 // 3)))))
-        codes, energy = y.numpy().ravel(), _blurred((x - _blurred(x, 8)).square().mean(1), 1).numpy().ravel()
+        codes = y.numpy().ravel()
+        energy = _blurred((x - _blurred(x, 8)).square().mean(1), 1).numpy().ravel()
         turn = rng.exponential(size=len(codes)) / (energy + energy.mean() + 1e-9)  # the earliest are drawn
         count = PIXELS // 2 // len(pools) + 1
-        places = [own[turn[own].argsort()[:count]] for own in grouped(codes) if codes[own[0]] >= 0]
-        self.labels, self.colours = np.divmod(codes[chosen := np.concatenate(places)], 2)
+        places = [members[turn[members].argsort()[:count]] for members in grouped(codes) if codes[members[0]] >= 0]
+        chosen = np.concatenate(places)
+        self.labels, self.colours = np.divmod(codes[chosen], 2)
         numbers = np.full(len(codes), -1)
         numbers[chosen] = np.arange(len(chosen))
         self.numbers = torch.from_numpy(numbers).view(CROPS, self.side, self.side)
 
     def features(self, data: MaskedImages, change: Change = lambda crop, _: crop) -> np.ndarray:
         """The pixels as the forest sees them, in a view `data` of the images and after a change of their crops."""
-        rng, crops = np.random.default_rng(1), zip(self._crops(data), self.numbers)
-        x, numbers = map(torch.stack, zip(*(change((x, own), rng) for (x, _), own in crops)))
+        rng = np.random.default_rng(1)
+        crops = zip(self._crops(data), self.numbers)
+        x, numbers = map(torch.stack, zip(*(change((x, pixel_numbers), rng) for (x, _), pixel_numbers in crops)))
         return _described(x, *(numbers >= 0).nonzero()[numbers[numbers >= 0].argsort()].T)
 
     def error(self, learned: np.ndarray, scored: np.ndarray) -> float:
         """The mean over the classes of the percentage that is missed."""
         errors = []
-        for own in (self.colours == 0, self.colours == 1):
-            if len(known := np.unique(self.labels[own])) > 1 and (asked := ~own & np.isin(self.labels, known)).any():
+        for learning in (self.colours == 0, self.colours == 1):
+            known = np.unique(self.labels[learning])
+            asked = ~learning & np.isin(self.labels, known)
+            if len(known) > 1 and asked.any():
                 forest = ExtraTreesClassifier(20, min_samples_leaf=2, max_features=0.25, random_state=0)
-                wrong = forest.fit(learned[own], self.labels[own]).predict(scored[asked]) != self.labels[asked]
+                wrong = (
+                    forest.fit(learned[learning], self.labels[learning]).predict(scored[asked]) != self.labels[asked]
+                )
                 errors += [wrong[members].mean() for members in grouped(self.labels[asked])]
         return 100 * float(np.mean(errors or 0))
 
@@ -93,14 +104,17 @@ def _chequered(data: MaskedImages, side: int) -> MaskedImages:
     return replace(data, masks=[2 * mask.astype(np.int32) + colour for mask, colour in zip(data.masks, colours)])
 
 # %% ../../nbs/training/15_choices.ipynb #7d8ea062
-BROAD, GAMMA = 33, 0.8
+BROAD = 33
+GAMMA = 0.8
 
 
 def _has_broad_regions(masks: Sequence[np.ndarray]) -> bool:
     """Whether two classes each fill a square of side `BROAD` somewhere."""
     classes = set[int]()
     for mask in (mask[::2, ::2] for mask in masks):
-        low, high = (each(mask, BROAD // 2 + 1, mode="constant", cval=-1) for each in (minimum_filter, maximum_filter))
+        low, high = (
+            extremum(mask, BROAD // 2 + 1, mode="constant", cval=-1) for extremum in (minimum_filter, maximum_filter)
+        )
         classes.update(np.unique(low[(low == high) & (low >= 0)]).tolist())
     return len(classes) > 1
 
@@ -112,19 +126,25 @@ def needs_levels(trials: Trials, levels: MaskedImages, local: MaskedImages) -> b
         assert local.contrast is not None
         return with_gamma(crop[0], local.contrast, float(np.exp(rng.uniform(-GAMMA, GAMMA)))), crop[1]
 
-    with_levels = trials.error(plain := trials.features(levels), plain)
+    plain = trials.features(levels)
+    with_levels = trials.error(plain, plain)
     without = trials.error(trials.features(local, reexposed), trials.features(local))
     return without > 1.5 * with_levels + 2 or (with_levels < min(2, without + 0.5) and _has_broad_regions(levels.masks))
 
 # %% ../../nbs/training/15_choices.ipynb #48472e4d
 _STEADY = {"gain": 0.0, "offset": 0.0, "relight": 0.0}
-_MILD, MILD_GAIN = {"offset": 0.1, "relight": 0.0}, 0.8
-LIGHT_POINTS, TURN_POINTS = 0.4, 4.0  # of error, which a harmless change may add
+_MILD = {"offset": 0.1, "relight": 0.0}
+MILD_GAIN = 0.8
+# The points of error that a harmless change may add.
+LIGHT_POINTS = 0.4
+TURN_POINTS = 4.0
 
 
 def harmless_changes(trials: Trials, data: MaskedImages, recipe: SegmentationRecipe) -> dict[str, Any]:
     """The settings that leave out of `recipe` what the classes do not survive in the view `data`."""
-    least, found = trials.error(plain := trials.features(data), plain), dict[str, Any]()
+    plain = trials.features(data)
+    least = trials.error(plain, plain)
+    changes = dict[str, Any]()
 
     def harms(change: Change, points: float) -> bool:
         return trials.error(trials.features(data, change), plain) > least + trials.noise + points
@@ -133,14 +153,14 @@ def harmless_changes(trials: Trials, data: MaskedImages, recipe: SegmentationRec
         return relit(crop[0], np.zeros((1, len(crop[0]))), 0, recipe, rng), crop[1]
 
     if recipe.gain and harms(relighted, LIGHT_POINTS):
-        found |= _MILD | {"gain": round(min(MILD_GAIN, 0.4 + trials.noise / 10), 2)} if recipe.local else _STEADY
+        changes |= _MILD | {"gain": round(min(MILD_GAIN, 0.4 + trials.noise / 10), 2)} if recipe.local else _STEADY
     if recipe.clutter and harms(lambda crop, rng: (with_clutter(crop[0], recipe.clutter, rng), crop[1]), LIGHT_POINTS):
-        found["clutter"] = 0.0
+        changes["clutter"] = 0.0
     points = min(TURN_POINTS, 1 + least / 2)
     for symmetries in SYMMETRIES:
-        if not (symmetries and harms(lambda crop, rng, own=symmetries: turned(crop, 0.5, rng, own), points)):  # type: ignore[misc]
+        if not (symmetries and harms(lambda crop, rng, allowed=symmetries: turned(crop, 0.5, rng, allowed), points)):  # type: ignore[misc]
             break
-    return found | {"symmetries": symmetries}
+    return changes | {"symmetries": symmetries}
 
 # %% ../../nbs/training/15_choices.ipynb #e9978481
 CHOSEN_SETTINGS = ("local", "gamma", "gain", "offset", "relight", "clutter", "symmetries")
@@ -152,16 +172,20 @@ def chosen_recipe(
     """`recipe` as the labels would have it, but for the settings `given`. `views` are by the value of `local`."""
     trials = Trials(next(iter(views.values())), classes)
     local = not needs_levels(trials, views[False], views[True]) if len(views) > 1 else next(iter(views))
-    found = {"local": local, "gamma": GAMMA * local} | harmless_changes(
+    choices = {"local": local, "gamma": GAMMA * local} | harmless_changes(
         trials, views[local], recipe.changed(local=local)
     )
-    return recipe.changed(**{name: value for name, value in found.items() if name == "local" or name not in given})
+    return recipe.changed(**{name: value for name, value in choices.items() if name == "local" or name not in given})
 
 
 def describe_choice(recipe: SegmentationRecipe) -> str:
     """A line for the log."""
     contrast = "strong changes of contrast" if recipe.gain > MILD_GAIN else "mild changes of contrast"
-    changes = [SYMMETRIES[recipe.symmetries], *[contrast] * bool(recipe.gain), *["clutter"] * bool(recipe.clutter)]
+    changes = [SYMMETRIES[recipe.symmetries]]
+    if recipe.gain:
+        changes.append(contrast)
+    if recipe.clutter:
+        changes.append("clutter")
     view = (
         "local contrast, so the exposure may change" if recipe.local else "the levels, so the exposure must not change"
     )

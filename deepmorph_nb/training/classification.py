@@ -38,7 +38,8 @@ from .scores import average_accuracy
 def fit_svm(model: Any, samples: Samples, validation: Samples | None, device: torch.device) -> Progress:
     """Fits a linear SVM to `model.features`, and copies it into the last layer of `model.head`."""
     model.to(device)
-    start, cpu_start = time.perf_counter(), time.process_time()
+    start = time.perf_counter()
+    cpu_start = time.process_time()
 
     def features(part: Samples) -> np.ndarray:
         return outputs(model.features, part, device).flatten(1).double().numpy()
@@ -53,7 +54,8 @@ def fit_svm(model: Any, samples: Samples, validation: Samples | None, device: to
     weight = machines[0].coef_ / scaler.scale_
     bias = machines[0].intercept_ - weight @ scaler.mean_
     if len(weight) == 1:  # for two classes scikit-learn keeps one row
-        weight, bias = np.concatenate([-weight, weight]), np.concatenate([-bias, bias])
+        weight = np.concatenate([-weight, weight])
+        bias = np.concatenate([-bias, bias])
     model.head.load_state_dict({"1.weight": torch.from_numpy(weight), "1.bias": torch.from_numpy(bias)})
     return Progress(seconds=time.perf_counter() - start, cpu_seconds=time.process_time() - cpu_start)
 
@@ -63,7 +65,8 @@ TREES = 200
 
 def fit_forest(model: Any, samples: Windows, seed: int) -> Progress:
     """Fits a random forest to the samples' profiles, and copies its trees into `model`."""
-    start, cpu_start = time.perf_counter(), time.process_time()
+    start = time.perf_counter()
+    cpu_start = time.process_time()
     pixels = by_regions(lambda region: profile(region, model.margin).movedim(0, -1), samples, torch.device("cpu"))
     leaf = forest_leaf(1, len(samples), len(np.unique(samples.labels)), TREES)
     forest = RandomForestClassifier(
@@ -109,7 +112,9 @@ class _Augmenter:
 
     def inputs(self, batches: list[np.ndarray], done: float) -> Tensor:
         """This process's share of `batches`, end to end on the device."""
-        levels, others, cuts = [], [], []
+        levels = []
+        others = []
+        cuts = []
         for batch in batches:
             levels.append(_own_share(self.rng.normal(size=(len(batch), self.shape[0]))))
             if self.recipe.splices:
@@ -208,7 +213,8 @@ def fit_classifier(
     """Trains `model` in place, resuming from `checkpoint` if that file exists."""
     model.to(device)
     steps = len(_batches(len(samples), recipe.batch_size, np.random.default_rng(0)))
-    samples, validation = resident(samples, device), resident(validation, device)
+    samples = resident(samples, device)
+    validation = resident(validation, device)
 
     def epoch(shared: nn.Module, optimizer: torch.optim.Optimizer, number: int) -> Iterator[Tensor]:
         yield from classifier_epoch(shared, optimizer, samples, recipe, seed, number, device, call_step)

@@ -27,15 +27,18 @@ Crop = tuple[Tensor, Tensor]  # the input (bands, side, side) and its mask
 
 def turned(crop: Crop, share: float, rng: np.random.Generator, symmetries: int = 7) -> Crop:
     """`crop` with random flips. With the chance `share`, its rows and columns swap. `symmetries` allows each."""
-    (x, y), axes = crop, [axis for axis, bit in ((-2, 1), (-1, 2)) if rng.random() < 0.5 and symmetries & bit]
+    x, y = crop
+    axes = [axis for axis, bit in ((-2, 1), (-1, 2)) if rng.random() < 0.5 and symmetries & bit]
     if rng.random() < share and symmetries & 4:
-        x, y = x.mT, y.mT
+        x = x.mT
+        y = y.mT
     return x.flip(axes), y.flip(axes)
 
 # %% ../../nbs/training/06_crops.ipynb #b47a922e
 def lightings(data: MaskedImages, classes: int) -> np.ndarray:
     """(images, bands), in the network's units."""
-    sums, counts = np.zeros((len(data), classes, len(data.mean))), np.zeros((len(data), classes, 1))
+    sums = np.zeros((len(data), classes, len(data.mean)))
+    counts = np.zeros((len(data), classes, 1))
     for index, mask in enumerate(data.masks):
         bins = mask.ravel() + 1  # the first holds the ignored pixels
         counts[index, :, 0] = np.bincount(bins, minlength=classes + 1)[1:]
@@ -53,10 +56,10 @@ def relit(x: Tensor, lights: np.ndarray, image: int, recipe: SegmentationRecipe,
     brightness = lights.mean(1, keepdims=True)
     offset += rng.normal(0, recipe.relight * brightness.std())
     tint, contrast = rng.normal(0, recipe.relight * (lights - brightness).std(), (2, len(x)))
-    own, factor, shift = torch.from_numpy(
+    light, factor, shift = torch.from_numpy(
         np.stack([lights[image] * bool(recipe.relight), np.exp(gain + contrast.clip(-2, 2) / 2), offset + tint])
     ).to(x)[..., None, None]
-    return (x - own) * factor + shift
+    return (x - light) * factor + shift
 
 # %% ../../nbs/training/06_crops.ipynb #00738dbd
 def with_gamma(z: Tensor, contrast: np.ndarray, gamma: float) -> Tensor:
@@ -71,9 +74,11 @@ def with_gamma(z: Tensor, contrast: np.ndarray, gamma: float) -> Tensor:
 # %% ../../nbs/training/06_crops.ipynb #04cb6a33
 def with_strip(crop: Crop, other: Crop, rng: np.random.Generator) -> Crop:
     """`crop`, under a strip of `other` in any direction, from 3 pixels to half the crop wide. It may end inside."""
-    side, angle = len(crop[1]), rng.uniform(0, 2 * np.pi)
+    side = len(crop[1])
+    angle = rng.uniform(0, 2 * np.pi)
     rows, columns = np.indices((side, side)) - side / 2
-    across, along = rows * np.cos(angle) + columns * np.sin(angle), columns * np.cos(angle) - rows * np.sin(angle)
+    across = rows * np.cos(angle) + columns * np.sin(angle)
+    along = columns * np.cos(angle) - rows * np.sin(angle)
     half_width = 1.5 * (side / 6) ** rng.random()
     strip = (abs(across - rng.uniform(-side / 3, side / 3)) < half_width) & (along > rng.uniform(-side, 0))
     cover = torch.from_numpy(ndimage.gaussian_filter(strip.astype(np.float32), 1))
@@ -95,30 +100,36 @@ CELL = 16
 
 def class_anchors(data: MaskedImages, classes: int) -> list[np.ndarray]:
     """The anchors (count, 3) of each class."""
-    found: list[list[np.ndarray]] = [[] for _ in range(classes)]
+    by_class: list[list[np.ndarray]] = [[] for _ in range(classes)]
     for index, mask in enumerate(data.masks):
-        rows, columns = np.arange(mask.shape[0])[:, None], np.arange(mask.shape[1])
+        rows = np.arange(mask.shape[0])[:, None]
+        columns = np.arange(mask.shape[1])
         places = np.full((classes + 1, *(-(-side // CELL) for side in mask.shape)), -1)
         places[mask, rows // CELL, columns // CELL] = rows * mask.shape[1] + columns
-        for anchors, own in zip(found, places):
-            anchors.append(np.column_stack(np.broadcast_arrays(index, *np.divmod(own[own >= 0], mask.shape[1]))))
-    return [np.concatenate(anchors) for anchors in found]
+        for anchors, class_places in zip(by_class, places):
+            anchors.append(
+                np.column_stack(np.broadcast_arrays(index, *np.divmod(class_places[class_places >= 0], mask.shape[1])))
+            )
+    return [np.concatenate(anchors) for anchors in by_class]
 
 # %% ../../nbs/training/06_crops.ipynb #fb6c075c
-SEARCH_SIDE, MISTAKES = 256, 60
+SEARCH_SIDE = 256
+MISTAKES = 60
 
 
 def _errors(model: nn.Module, x: Tensor, mask: Tensor) -> Tensor:
     """(H, W): by how much the best wrong class leads the right one."""
     with torch.no_grad():
-        scores, right = model(x[None])[0], mask.clamp(min=0).long()[None]
+        scores = model(x[None])[0]
+        right = mask.clamp(min=0).long()[None]
     lead = scores.scatter(0, right, -torch.inf).amax(0) - scores.gather(0, right)[0]
     return torch.where((mask >= 0) & (gradient(mask, np.ones((7, 7))) == 0), lead, -torch.inf)
 
 
 def find_mistakes(model: nn.Module, data: MaskedImages, places: np.ndarray, device: torch.device) -> np.ndarray:
     """Anchors on the worst pixels in the windows around `places`. `model` must be in evaluation mode."""
-    found, windows = {}, set()
+    mistakes = {}
+    windows = set()
     for index, *centre in places.tolist():
         corner = (
             min(at // SEARCH_SIDE * SEARCH_SIDE, max(0, side - SEARCH_SIDE))
@@ -135,9 +146,9 @@ def find_mistakes(model: nn.Module, data: MaskedImages, places: np.ndarray, devi
         )
         for cell in worst.argsort(descending=True)[: max(3, 2 * MISTAKES // len(windows))].tolist():
             row, column = divmod(int(where[cell]), errors.shape[1])
-            found[index, top + row, left + column] = float(worst[cell])
+            mistakes[index, top + row, left + column] = float(worst[cell])
     return np.array(
-        sorted((place for place in found if found[place] > -np.inf), key=found.__getitem__)[-MISTAKES:], int
+        sorted((place for place in mistakes if mistakes[place] > -np.inf), key=mistakes.__getitem__)[-MISTAKES:], int
     ).reshape(-1, 3)
 
 # %% ../../nbs/training/06_crops.ipynb #97a69e70
@@ -152,8 +163,10 @@ def cut(data: MaskedImages, anchor: np.ndarray, side: int, rng: np.random.Genera
     corner = anchor[1:] - side // 2 + rng.integers(-(side // 3), side // 3 + 1, 2)
     top, left = np.clip(corner, 0, np.maximum(0, np.subtract(mask.shape, side))).tolist()
     window = np.s_[top : top + side, left : left + side]
-    x, y = data.inputs(anchor[0], window), torch.from_numpy(mask[window]).long()
-    if any(lacking := (0, side - y.shape[1], 0, side - y.shape[0])):
+    x = data.inputs(anchor[0], window)
+    y = torch.from_numpy(mask[window]).long()
+    lacking = (0, side - y.shape[1], 0, side - y.shape[0])
+    if any(lacking):
         return F.pad(x, lacking, "replicate"), F.pad(y, lacking, value=-1)
     return x, y
 
@@ -174,7 +187,8 @@ def batches(
     side = crop_side(data, recipe.side)
 
     def draw(pool: np.ndarray) -> Crop:
-        x, y = cut(data, anchor := pool[rng.integers(len(pool))], side, rng)
+        anchor = pool[rng.integers(len(pool))]
+        x, y = cut(data, anchor, side, rng)
         if not augment:
             return x, y
         if recipe.gamma and data.contrast is not None and rng.random() >= recipe.plain_share:

@@ -125,8 +125,8 @@ class GraphedSteps:
             for tensor, rate in zip(self.rate_tensors, rates):
                 tensor.fill_(rate)
             self.rates = rates
-        for own, given in zip(graph.inputs, inputs):
-            own.copy_(given)
+        for static, given in zip(graph.inputs, inputs):
+            static.copy_(given)
         graph.launches.replay()
         self.replays += 1
         return graph.loss.clone()

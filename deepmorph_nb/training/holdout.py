@@ -25,15 +25,17 @@ def _squares(masks: Sequence[np.ndarray], classes: np.ndarray, side: int) -> lis
     """For each of `classes`, rarest first, its squares as (image, top, left)."""
     ranks = np.full(classes.max() + 2, len(classes), np.int16)  # the last is for ignored pixels
     ranks[classes] = np.arange(len(classes))
-    found: list[list[np.ndarray]] = [[] for _ in classes]
+    by_class: list[list[np.ndarray]] = [[] for _ in classes]
     for index, mask in enumerate(masks):
         owners = block_reduce(ranks[mask], side, np.min, cval=len(classes))
-        for rank, own in enumerate(found):
-            own.append(np.insert(np.argwhere(owners == rank) * side, 0, index, axis=1))
-    return [np.concatenate(own) for own in found]
+        for rank, candidates in enumerate(by_class):
+            candidates.append(np.insert(np.argwhere(owners == rank) * side, 0, index, axis=1))
+    return [np.concatenate(candidates) for candidates in by_class]
 
 # %% ../../nbs/training/11_holdout.ipynb #3a28fbf8
-WINDOW, WINDOWS, ENOUGH = 128, 64, 20
+WINDOW = 128
+WINDOWS = 64
+ENOUGH = 20
 
 
 class HeldBack(NamedTuple):
@@ -54,15 +56,19 @@ def class_counts(masks: Sequence[np.ndarray], classes: int) -> np.ndarray:
 
 def choose_squares(masks: Sequence[np.ndarray], classes: int, share: float, rng: np.random.Generator) -> list[Squares]:
     """For each mask, its squares among those that hold up to `share` of the labels."""
-    counts, chosen, windows = class_counts(masks, classes), [Squares() for _ in masks], set[tuple[int, int, int]]()
-    if not len(present := counts.argsort(kind="stable")[np.count_nonzero(counts == 0) :]):
+    counts = class_counts(masks, classes)
+    chosen = [Squares() for _ in masks]
+    windows = set[tuple[int, int, int]]()
+    present = counts.argsort(kind="stable")[np.count_nonzero(counts == 0) :]
+    if not len(present):
         return chosen
     for side in (16, 8, 4, 2, 1):
         by_class = _squares(masks, present, side)
-        if all(len(own) >= min(ENOUGH, count) for own, count in zip(by_class, counts[present])):
+        if all(len(candidates) >= min(ENOUGH, count) for candidates, count in zip(by_class, counts[present])):
             break
     for squares in by_class:
-        most, wanted = len(windows) + max(2, WINDOWS // len(present)), int(share * len(squares))
+        most = len(windows) + max(2, WINDOWS // len(present))
+        wanted = int(share * len(squares))
         for index, top, left in squares[rng.permutation(len(squares))[:200_000]].tolist():
             window = index, top // WINDOW, left // WINDOW
             if wanted and (window in windows or len(windows) < most):
@@ -74,13 +80,18 @@ def choose_squares(masks: Sequence[np.ndarray], classes: int, share: float, rng:
 # %% ../../nbs/training/11_holdout.ipynb #fdb1697c
 def hold_back(data: MaskedImages, squares: Sequence[Squares], classes: int) -> HeldBack | None:
     """Takes each image's `squares` from `data`. None unless two classes then have some to be scored on."""
-    counts, given = class_counts(data.masks, classes), np.zeros(classes, int)
+    counts = class_counts(data.masks, classes)
+    given = np.zeros(classes, int)
     by_window: dict[tuple[int, int, int], list[tuple[slice, slice]]] = {}
-    rest = replace(data, masks=[mask.copy() if own else mask for mask, own in zip(data.masks, squares)])
-    for index, own in enumerate(squares):
-        for top, left, side in own:
-            labels = data.masks[index][place := np.s_[top : top + side, left : left + side]]
-            if len(inside := np.unique(labels[labels >= 0])):
+    rest = replace(
+        data, masks=[mask.copy() if image_squares else mask for mask, image_squares in zip(data.masks, squares)]
+    )
+    for index, image_squares in enumerate(squares):
+        for top, left, side in image_squares:
+            place = np.s_[top : top + side, left : left + side]
+            labels = data.masks[index][place]
+            inside = np.unique(labels[labels >= 0])
+            if len(inside):
                 given[inside[counts[inside].argmin()]] += 1
                 by_window.setdefault((index, top - top % WINDOW, left - left % WINDOW), []).append(place)
     if np.count_nonzero(given) < 2:
@@ -116,9 +127,7 @@ def held_back_score(model: nn.Module, windows: MaskedImages, rare: Tensor) -> fl
         with torch.no_grad():
             chances = model(windows.inputs(index)[None].to(rare.device))[0][:, mask >= 0].softmax(0).T
         truth = F.one_hot(mask[mask >= 0].long(), len(rare))
-        shared, predicted, labelled = (
-            shared + (chances * truth).sum(0),
-            predicted + chances.sum(0),
-            labelled + truth.sum(0),
-        )
+        shared = shared + (chances * truth).sum(0)
+        predicted = predicted + chances.sum(0)
+        labelled = labelled + truth.sum(0)
     return 100 * float((2 * shared / (predicted + labelled))[rare & (labelled > 0)].mean())

@@ -43,7 +43,8 @@ def new_optimizer(model: nn.Module, schedule: Schedule) -> torch.optim.Optimizer
     groups: list[dict[str, Any]] = [
         {"params": [p for p in trainable if p not in special], "peak": schedule.learning_rate}
     ]
-    if footprints := [p for p in trainable if p in special]:
+    footprints = [p for p in trainable if p in special]
+    if footprints:
         groups.append({"params": footprints, "peak": schedule.footprint_rate, "weight_decay": 0.0})
     if schedule.optimizer == "adamw":
         return torch.optim.AdamW(groups, weight_decay=schedule.weight_decay, fused=True)
@@ -65,9 +66,10 @@ BatchNorm = nn.BatchNorm1d | nn.BatchNorm2d | nn.BatchNorm3d | nn.SyncBatchNorm
 def in_epoch(model: nn.Module, schedule: Schedule, epoch: float) -> Iterator[None]:
     """Puts `model` in training mode, apart from what has stopped by `epoch`."""
     model.train()
-    for module in model.modules() if epoch >= schedule.norm_share * schedule.epochs else ():
-        if isinstance(module, BatchNorm):
-            module.eval()
+    if epoch >= schedule.norm_share * schedule.epochs:
+        for module in model.modules():
+            if isinstance(module, BatchNorm):
+                module.eval()
     stopped = epoch >= schedule.footprint_share * schedule.epochs and world_size() == 1
     resting = [
         weight.requires_grad_(False) for weight in footprint_parameters(model) if stopped and weight.requires_grad
@@ -100,11 +102,12 @@ def measure_norms(model: nn.Module, batches: Iterable[Tensor]) -> None:
     with evaluating(model):
         seen = 0
         try:
-            for x in batches if momenta else ():
-                seen += len(x)
-                for norm in momenta:
-                    norm.train().momentum = len(x) / seen
-                model(x)
+            if momenta:
+                for x in batches:
+                    seen += len(x)
+                    for norm in momenta:
+                        norm.train().momentum = len(x) / seen
+                    model(x)
         finally:
             for norm, momentum in momenta.items():
                 norm.momentum = momentum
@@ -167,7 +170,8 @@ def resume(path: Path | None, model: nn.Module, optimizer: torch.optim.Optimizer
     """Restores `model` and `optimizer` from `path`, if that file exists, and returns the progress so far."""
     if path is None or not path.exists():
         return Progress(identity=identity)
-    if (state := _read_checkpoint(path))["format"] > CHECKPOINT_FORMAT:
+    state = _read_checkpoint(path)
+    if state["format"] > CHECKPOINT_FORMAT:
         raise ValueError(f"{path} has checkpoint format {state['format']}. Upgrade deepmorph_nb to resume it.")
     if state["progress"].get("identity", "") != identity:
         raise ValueError(f"{path} belongs to a fit on other data or settings. Delete it, or name another checkpoint.")
@@ -201,7 +205,8 @@ def _announce_time(bar: tqdm, step_times: list[float], pace: Pace) -> None:
         step_times.append(time.perf_counter())
         if len(step_times) == 11 and not bar.disable:
             minutes = np.median(np.diff(step_times)) * (bar.total - bar.n) / 60
-            if (minutes := min(minutes, (pace.max_seconds or math.inf) / 60)) >= 0.5:
+            minutes = min(minutes, (pace.max_seconds or math.inf) / 60)
+            if minutes >= 0.5:
                 bar.write(
                     f"{bar.desc}: {'at most ' * bool(pace.patience)}about {minutes:.1f} minutes of training to go"
                 )
@@ -262,19 +267,24 @@ def train(
 ) -> Progress:
     """Trains `model` in place with `steps` in an epoch, resuming from `checkpoint` if that file exists."""
     keep_freed_memory()
-    shared, optimizer = devices.share(model.to(device), device, schedule.batch_size), new_optimizer(model, schedule)
-    progress, step_times, pace = (
-        resume(checkpoint, model, optimizer, identity),
-        list[float](),
-        pace or Pace(schedule.epochs),
-    )
+    shared = devices.share(model.to(device), device, schedule.batch_size)
+    optimizer = new_optimizer(model, schedule)
+    progress = resume(checkpoint, model, optimizer, identity)
+    step_times = list[float]()
+    pace = pace or Pace(schedule.epochs)
     pace.follow(progress.history)
-    done, due = len(progress.history), time.perf_counter() + _pause_after(0, 0)
+    done = len(progress.history)
+    due = time.perf_counter() + _pause_after(0, 0)
     try:
         bar = progress_bar(None, title, delay=0, total=steps * schedule.epochs, initial=steps * done)
         with bar, plain_interrupts():
-            while (place := pace.place(epoch := len(progress.history))) < schedule.epochs:
-                start, cpu_start = time.perf_counter(), time.process_time()
+            while True:
+                epoch = len(progress.history)
+                place = pace.place(epoch)
+                if place >= schedule.epochs:
+                    break
+                start = time.perf_counter()
+                cpu_start = time.process_time()
                 with in_epoch(shared, schedule, place), backends_used() as backends:
                     losses = _take_steps(run_epoch(shared, optimizer, epoch), bar, step_times, pace)
                 progress.seconds += time.perf_counter() - start
@@ -289,7 +299,8 @@ def train(
                 if checkpoint and time.time() >= DEADLINE.get() and epoch + 1 < schedule.epochs:
                     save_checkpoint(checkpoint, model, optimizer, progress)
                     raise TimeIsUp(f"{title} stopped after epoch {epoch + 1} of {schedule.epochs}.")
-                if checkpoint and devices.rank() == 0 and (start := time.perf_counter()) >= due:
+                start = time.perf_counter()
+                if checkpoint and devices.rank() == 0 and start >= due:
                     size = save_checkpoint(checkpoint, model, optimizer, progress)
                     due = time.perf_counter() + _pause_after(time.perf_counter() - start, size)
     except KeyboardInterrupt:

@@ -19,10 +19,12 @@ LEAST_GAIN = 0.2
 
 def stalled_at(scores: Sequence[float], patience: int) -> int | None:
     """The first epoch at which `scores` had stalled, if they have."""
-    best, when = -math.inf, 0
+    best = -math.inf
+    when = 0
     for epoch, score in enumerate(scores, 1):
         if score > best + LEAST_GAIN:
-            best, when = score, epoch
+            best = score
+            when = epoch
         if epoch - when >= max(patience, when):
             return epoch
     return None

@@ -33,7 +33,8 @@ PREDICTION_PIXELS = 200_000  # input pixels in a batch: few enough to stay in ca
 
 def by_regions(dense: Callable[[Tensor], Tensor], samples: Windows, device: torch.device) -> Tensor:
     """Each window's values, on the CPU, from a function that gives (h, w, values) for all windows of a region."""
-    order, values = [], []
+    order = []
+    values = []
     for members, region, corners in samples.regions():
         with predicting(device):
             values.append(dense(torch.from_numpy(region).to(device)).cpu()[*torch.from_numpy(corners).T])
@@ -75,12 +76,12 @@ def window_scorer(model: nn.Module, cube: Any, components: Components, size: int
 
     def scores(tile: Window, present: np.ndarray) -> Tensor:
         places = np.argwhere(present)
-        (top, left), (bottom, right) = places.min(0), places.max(0) + 1
-        rows, columns = range(cube.shape[0])[tile[0]][top:bottom], range(cube.shape[1])[tile[1]][left:right]
-        patch, positions = (
-            padded_tile(cube, components, size, rows, columns),
-            np.pad(places - (top, left), ((0, 0), (1, 0))),
-        )
+        top, left = places.min(0)
+        bottom, right = places.max(0) + 1
+        rows = range(cube.shape[0])[tile[0]][top:bottom]
+        columns = range(cube.shape[1])[tile[1]][left:right]
+        patch = padded_tile(cube, components, size, rows, columns)
+        positions = np.pad(places - (top, left), ((0, 0), (1, 0)))
         return outputs(model, Windows([patch], positions, positions[:, 0], size), device)
 
     return scores
@@ -97,7 +98,8 @@ def dense_scorer(model: Any, cube: Any, reading: Reading, device: torch.device) 
     keep_freed_memory()
 
     def scores(tile: Window, present: np.ndarray) -> Tensor:
-        (rows, columns), read = _widened(tile, model.margin), _widened(tile, model.margin + view_margin(reading))
+        rows, columns = _widened(tile, model.margin)
+        read = _widened(tile, model.margin + view_margin(reading))
         needed = (slice(part.start - all.start, part.stop - all.start) for part, all in zip((rows, columns), read))
         x = view(cube[read].transpose(2, 0, 1), reading)[None, :, *needed]
         with predicting(device):
@@ -109,7 +111,8 @@ def dense_scorer(model: Any, cube: Any, reading: Reading, device: torch.device) 
     return scores
 
 # %% ../../nbs/training/08_prediction.ipynb #e2b9202f
-WINDOW_TILE, DENSE_TILE = 256, 512
+WINDOW_TILE = 256
+DENSE_TILE = 512
 
 
 def _blocks(cube: Any, values_of: Scorer, blank: np.ndarray, tile: int) -> Iterator[tuple[Window, np.ndarray]]:
@@ -118,12 +121,14 @@ def _blocks(cube: Any, values_of: Scorer, blank: np.ndarray, tile: int) -> Itera
     height, width, bands = cube.shape
     with progress_bar(None, "Mapping", total=height * width, unit="px", unit_scale=True) as bar:
         for block in Grid((height, width)).windows(max(512 if bands <= 32 else 256, tile + -tile % 256)):
-            present, (top, left) = has_data(cube[block]), (part.start for part in block)
+            present = has_data(cube[block])
+            top, left = (part.start for part in block)
             bar.update(present.size - np.count_nonzero(present))
             if present.any():
                 values = np.full(present.shape + blank.shape, blank)
                 for rows, columns in Grid(sides(block)).windows(tile):
-                    if (here := present[rows, columns]).any():
+                    here = present[rows, columns]
+                    if here.any():
                         placed = (
                             slice(top + rows.start, top + rows.stop),
                             slice(left + columns.start, left + columns.stop),

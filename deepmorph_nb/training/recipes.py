@@ -68,11 +68,12 @@ class Schedule:
 
     def changed(self, **settings: Any) -> Self:
         """A copy with some flat settings replaced."""
-        known, design = self.settings(), vars(self)["design"]
+        known = self.settings()
+        design = vars(self)["design"]
         for name in settings:
             check_choice("setting", name, known)
-        own = {f.name: settings.pop(f.name) for f in fields(design) if f.name in settings}
-        return replace(self, **settings | {"design": replace(design, **own)})
+        of_design = {f.name: settings.pop(f.name) for f in fields(design) if f.name in settings}
+        return replace(self, **settings | {"design": replace(design, **of_design)})
 
     def changes(self) -> dict[str, Any]:
         """The settings that differ from their fields' defaults. Adding a field leaves these as they are."""
@@ -164,7 +165,8 @@ def get_recipe(name: str, task: str, epochs: int | None = None, method: str = ""
 def for_window(recipe: Recipe, window: int) -> Recipe:
     """`recipe`, with strides that land on the centre of the window where that is affordable."""
     check_count("window", window)
-    reach, strides = window // 2, []
+    reach = window // 2
+    strides = []
     for stride in recipe.design.strides:
         strides.append(math.gcd(stride, reach))
         reach //= strides[-1]

@@ -63,17 +63,20 @@ def detections(truth: np.ndarray, predicted: np.ndarray) -> tuple[int, int, int]
 # %% ../../nbs/training/09_scores.ipynb #72fd340f
 def segmentation_scores(pairs: Iterable[Sequence[np.ndarray]], classes: int, background: int = 0) -> dict[str, Any]:
     """All measures, in percent, from each image's true and predicted class indices."""
-    counts, found, dice = np.zeros((classes, classes), int), np.zeros(3, int), []
+    counts = np.zeros((classes, classes), int)
+    totals = np.zeros(3, int)
+    dice = []
     for truth, predicted in pairs:
         counts += confusion(truth, predicted, classes)
         wanted, marked = ((truth >= 0) & (indices != background) for indices in (truth, predicted))
-        found += detections(wanted, marked)
-        dice.append(2 * (wanted & marked).sum() / total if (total := wanted.sum() + marked.sum()) else 1)
+        totals += detections(wanted, marked)
+        total = wanted.sum() + marked.sum()
+        dice.append(2 * (wanted & marked).sum() / total if total else 1)
     return {
         "iou": 100 * mean_iou(counts, background),
-        "pd": 100 * float(found[1] / max(1, found[0])),
-        "fa": 1e6 * float(found[2] / counts.sum()),
+        "pd": 100 * float(totals[1] / max(1, totals[0])),
+        "fa": 1e6 * float(totals[2] / counts.sum()),
         "f_measure": 100 * float(np.mean(dice)),
-        "targets": int(found[0]),
+        "targets": int(totals[0]),
         **accuracy_scores(counts),
     }

@@ -29,9 +29,11 @@ from .recipes import SegmentationRecipe
 # %% ../../nbs/training/07_segmentation.ipynb #dbe3ac57
 def segmentation_loss(scores: Tensor, masks: Tensor, rare: Tensor) -> Tensor:
     """The loss of scores (N, classes, H, W) on masks (N, H, W). `rare` marks the classes whose overlap counts."""
-    known, logs = (masks >= 0)[:, None], F.log_softmax(scores, 1)
+    known = (masks >= 0)[:, None]
+    logs = F.log_softmax(scores, 1)
     truth = (masks[:, None] == torch.arange(len(rare), device=masks.device)[:, None, None]).to(logs)
-    chances, axes = logs.exp() * known, (0, 2, 3)
+    chances = logs.exp() * known
+    axes = (0, 2, 3)
     dice = (2 * (chances * truth).sum(axes) + 1) / (chances.sum(axes) + truth.sum(axes) + 1)
     return -(logs * truth).sum() / known.sum().clamp(min=1) + ((1 - dice) * rare).sum() / rare.sum()
 
@@ -86,14 +88,22 @@ def fit_segmenter(
     if not is_warm:
         bias.copy_(torch.from_numpy(counts / counts.max()).log().clamp(min=-4))
     is_rare = np.arange(len(bias)) != counts.argmax()
-    recipe, rare = for_labels(recipe, len(data), counts.sum()), torch.from_numpy(is_rare).to(device)
-    pace, validate = Pace(recipe.epochs, max_seconds=recipe.max_seconds, timed=True), None
+    recipe = for_labels(recipe, len(data), counts.sum())
+    rare = torch.from_numpy(is_rare).to(device)
+    pace = Pace(recipe.epochs, max_seconds=recipe.max_seconds, timed=True)
+    validate = None
     if held:
-        data, pace.patience, pace.noise = held.rest, recipe.patience, 15 / held.squares**0.5
+        data = held.rest
+        pace.patience = recipe.patience
+        pace.noise = 15 / held.squares**0.5
         validate = partial(_shared_score, model, held.windows, rare)
-    anchors, lights = class_anchors(data, len(bias)), lightings(data, len(bias))
-    anywhere, draws_numbers = np.concatenate(anchors), may_draw(model)
-    rare_anchors = [own for own, counted in zip(anchors, is_rare) if counted and len(own)] or [anywhere]
+    anchors = class_anchors(data, len(bias))
+    lights = lightings(data, len(bias))
+    anywhere = np.concatenate(anchors)
+    draws_numbers = may_draw(model)
+    rare_anchors = [
+        class_places for class_places, counted in zip(anchors, is_rare) if counted and len(class_places)
+    ] or [anywhere]
 
     def epoch(shared: nn.Module, optimizer: torch.optim.Optimizer, number: int) -> Iterator[Tensor]:
         rng = np.random.default_rng([seed, number])
@@ -102,7 +112,8 @@ def fit_segmenter(
         augment = recipe.augment and number + 1 <= recipe.augment_until * recipe.epochs
         crops: list[Tensor] = []
         for step, batch in enumerate(batches(data, sources, recipe, augment, rng)):
-            if (done := pace.place(number + (step + 0.5) / recipe.steps) / recipe.epochs) >= 1 and step:
+            done = pace.place(number + (step + 0.5) / recipe.steps) / recipe.epochs
+            if done >= 1 and step:
                 break
             crops = [*crops, batch[0]] if number * recipe.steps + step + 1 < SHORT_FIT_STEPS else []
             set_rates(optimizer, recipe, min(done, 1))

@@ -21,14 +21,16 @@ def _sketch(x: Tensor) -> np.ndarray:
     grey = F.pad(x.mean(1, keepdim=True), (1, 1, 1, 1), "replicate")
     slopes = torch.cat([grey.roll((i, j), (2, 3)) - grey for i in (-1, 0, 1) for j in (-1, 0, 1) if i or j], 1)
     energy = slopes[..., 1:-1, 1:-1].relu().square()
-    overall, regions = energy.mean((2, 3)), F.adaptive_avg_pool2d(torch.cat([energy, grey[..., 1:-1, 1:-1]], 1), 3)
+    overall = energy.mean((2, 3))
+    regions = F.adaptive_avg_pool2d(torch.cat([energy, grey[..., 1:-1, 1:-1]], 1), 3)
     shares = overall / overall.sum(1, keepdim=True).clamp(min=1e-12)
     return torch.cat([overall, shares.repeat(1, 3), regions.flatten(1), x.mean((2, 3))[:, :16]], 1).numpy()
 
 
 def _right(sketches: np.ndarray, labels: np.ndarray, folds: np.ndarray, symmetries: int) -> np.ndarray:
     """Whether each image is classified rightly by a forest that saw the other folds under `symmetries`."""
-    right, seen = np.zeros(len(labels), bool), sketches[np.unique(np.arange(8) & symmetries)]
+    right = np.zeros(len(labels), bool)
+    seen = sketches[np.unique(np.arange(8) & symmetries)]
     leaf = forest_leaf(2, len(seen) * len(labels), len(np.unique(labels)), trees=40)
     for held in (folds == fold for fold in np.unique(folds)):
         forest = ExtraTreesClassifier(40, min_samples_leaf=leaf, random_state=0)
@@ -46,15 +48,17 @@ def _is_worse(changes: np.ndarray, deviations: float) -> bool:
 
 def harmless_symmetries(samples: Samples) -> int:
     """The key in `SYMMETRIES` of the largest set that the classes survive."""
-    classes = [own[:: -(-len(own) // 60)] for own in grouped(samples.labels)]
-    if len(chosen := np.concatenate(classes)) < 8:
+    classes = [members[:: -(-len(members) // 60)] for members in grouped(samples.labels)]
+    chosen = np.concatenate(classes)
+    if len(chosen) < 8:
         return max(SYMMETRIES)
-    labels, folds = samples.labels[chosen], np.arange(len(chosen)) % 3
+    labels = samples.labels[chosen]
+    folds = np.arange(len(chosen)) % 3
     batches = (samples.batch(part) for part in np.array_split(chosen, -(-len(chosen) // 32)))
     sketches = np.concatenate([[_sketch(turn(x, np.full(len(x), bits))) for bits in range(8)] for x in batches], 1)
     plain = _right(sketches, labels, folds, 0)
     for symmetries in filter(None, SYMMETRIES):
         changes = _right(sketches, labels, folds, symmetries).astype(int) - plain
-        if not (_is_worse(changes, 2.3) or any(_is_worse(changes[own], 3.3) for own in grouped(labels))):
+        if not (_is_worse(changes, 2.3) or any(_is_worse(changes[members], 3.3) for members in grouped(labels))):
             return symmetries
     return 0

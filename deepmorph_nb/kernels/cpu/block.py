@@ -36,7 +36,9 @@ from .threads import in_threads
 from ..portable.flips import Reach
 
 # %% ../../../nbs/kernels/cpu/15_block.ipynb #bba0bd8c
-LEAK, STRETCH, BAND = 0.1, 192, 12_000  # a stretch suits the first-level cache, and a band the second
+LEAK = 0.1
+STRETCH = 192  # pixels, which suit the first-level cache
+BAND = 12_000  # pixels, which suit the second
 
 
 def room_for(pixels: int) -> int:
@@ -121,13 +123,17 @@ def _activate(maps: Any, place: int, count: int) -> None:
 
 @kernel
 def _forward(h: Any, block: Block, run: int, out: Any, start: int, stop: int) -> None:
-    whole, width, pixels = block.frame, block.width, block.height * block.width
-    most, runs = min(block.height, run // width + 2 + 2 * whole.padding), -(-pixels // run)
+    whole = block.frame
+    width = block.width
+    pixels = block.height * block.width
+    most = min(block.height, run // width + 2 + 2 * whole.padding)
+    runs = -(-pixels // run)
     t = _scratch(len(block.down), most * width, h.dtype)
     flats = _scratch(2, (most + 2 * whole.padding + len(block.box)) * whole.pitch, h.dtype)
     z = _scratch(len(block.down), most * width, h.dtype)
     for task in range(start, stop):
-        image, first = task // runs, task % runs * run
+        image = task // runs
+        first = task % runs * run
         last = min(first + run, pixels)
         top = max(0, first // width - whole.padding)
         rows = min(block.height, (last - 1) // width + 1 + whole.padding) - top
@@ -153,7 +159,8 @@ def _forward(h: Any, block: Block, run: int, out: Any, start: int, stop: int) ->
 @helper
 def _through_activation(grad: Any, out: Any, place: int, count: int, before: Any, sums: Any) -> None:
     for channel in range(len(out)):
-        at, own = channel * out.shape[1] + place, splat(grad, 0, PAIR)
+        at = channel * out.shape[1] + place
+        own = splat(grad, 0, PAIR)
         for pixel in range(0, count, PAIR):
             value = load(grad, at + pixel, PAIR)
             value = where(load(out, at + pixel, PAIR) < 0, value * LEAK, value)
@@ -174,9 +181,17 @@ def _add_taps(flat: Any, grad: Any, frame: Frame, sums: Any) -> None:
 @allocator
 def _plane_backward(z: Any, grad: Any, block: Block, plane: int, flats: Any, winners: Any, sums: Any) -> None:
     """Turns `z` into t, and t's gradient into z's. Adds the filter's gradient to `sums`, unless they are empty."""
-    frame, height, width, taps = block.frame, block.height, block.width, block.filters[plane]
-    flat, best, second, given, behind = flats[0], flats[1], flats[2], flats[3], flats[4]
-    count, lead = frame.rows * frame.pitch, (len(block.box) - 1) * (frame.pitch + 1)
+    frame = block.frame
+    height = block.height
+    width = block.width
+    taps = block.filters[plane]
+    flat = flats[0]
+    best = flats[1]
+    second = flats[2]
+    given = flats[3]
+    behind = flats[4]
+    count = frame.rows * frame.pitch
+    lead = (len(block.box) - 1) * (frame.pitch + 1)
     spread = behind[lead + frame.offsets[-1] :]
     pad(z[: height * width].reshape(height, width), frame, flat)
     _smooth(flat, block, count)
@@ -206,16 +221,22 @@ def _plane_backward(z: Any, grad: Any, block: Block, plane: int, flats: Any, win
 # %% ../../../nbs/kernels/cpu/15_block.ipynb #02d72455
 @kernel
 def _backward(grad: Any, h: Any, out: Any, block: Block, for_filters: bool, grad_h: Any, start: int, stop: int) -> Any:
-    (planes, channels), frame, pixels = block.down.shape, block.frame, block.height * block.width
-    z, grad_z = _scratch(planes, pixels, h.dtype), _scratch(planes, pixels, h.dtype)
-    before, flats = (
-        _scratch(channels, pixels, h.dtype),
-        _scratch(5, (2 * frame.rows - block.height + 1) * frame.pitch, h.dtype),
-    )
-    winners, zeros = _scratch(1, frame.span, np.int32)[0], np.zeros(channels, h.dtype)
-    down, own, up = block.down.T.copy(), block.own.T.copy(), block.up.T.copy()
-    for_down, for_up = np.zeros((planes, channels, LANES), h.dtype), np.zeros((channels, planes, LANES), h.dtype)
-    for_own, for_bias = np.zeros((channels, channels, LANES), h.dtype), np.zeros(channels)
+    planes, channels = block.down.shape
+    frame = block.frame
+    pixels = block.height * block.width
+    z = _scratch(planes, pixels, h.dtype)
+    grad_z = _scratch(planes, pixels, h.dtype)
+    before = _scratch(channels, pixels, h.dtype)
+    flats = _scratch(5, (2 * frame.rows - block.height + 1) * frame.pitch, h.dtype)
+    winners = _scratch(1, frame.span, np.int32)[0]
+    zeros = np.zeros(channels, h.dtype)
+    down = block.down.T.copy()
+    own = block.own.T.copy()
+    up = block.up.T.copy()
+    for_down = np.zeros((planes, channels, LANES), h.dtype)
+    for_up = np.zeros((channels, planes, LANES), h.dtype)
+    for_own = np.zeros((channels, channels, LANES), h.dtype)
+    for_bias = np.zeros(channels)
     sums = np.zeros((planes, block.filters.shape[1]))
     for image in range(start, stop):
         _mix_down(h[image], 0, pixels, block, z)
@@ -243,17 +264,20 @@ class FusedBlock(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, h: Tensor, shape: tuple[int, int], dilation: int, linear: bool, *weights: Tensor) -> Tensor:
-        (height, width), size, radius = shape, weights[-1].shape[-1], dilation // 2
+        height, width = shape
+        size = weights[-1].shape[-1]
+        radius = dilation // 2
         frame = frame_of(
             h.new_empty(0, 0, height + 2 * radius, width + 2 * radius), size, Reach(size // 2 * dilation, dilation)
         )
         frame = frame._replace(padding=frame.padding + radius, replicate=True, span=(height - 1) * frame.pitch + width)
-        down, own, up, bias, filters = (as_array(each) for each in weights)
+        down, own, up, bias, filters = (as_array(weight) for weight in weights)
         box = np.full(2 * radius + 1, 1 / (2 * radius + 1), np.float32)
         block = ctx.block = Block(
             down, own, up, bias, filters.reshape(len(down), -1), linear, box, height, width, frame
         )
-        pixels, out = height * width, new_maps(h.shape)
+        pixels = height * width
+        out = new_maps(h.shape)
         out[..., pixels:] = 0
         shares = -(-torch.get_num_threads() // max(1, len(h)))
         runs = shares * max(1, pixels // (shares * max(BAND, 8 * frame.padding * width)))
@@ -271,6 +295,6 @@ class FusedBlock(torch.autograd.Function):
         grad_h[..., ctx.block.height * ctx.block.width :] = 0
         arguments = as_array(grad), as_array(h), as_array(out), ctx.block, ctx.needs_input_grad[-1], as_array(grad_h)
         parts = in_threads(lambda start, stop: _backward(*arguments, start, stop), len(h))
-        down, own, up, bias, filters = (np.sum(each, 0) for each in zip(*parts))
+        down, own, up, bias, filters = (np.sum(shares, 0) for shares in zip(*parts))
         sums = down.sum(2), own.sum(2), up.sum(2), bias, -filters
         return grad_h, None, None, None, *(torch.from_numpy(a).float().view(w.shape) for a, w in zip(sums, weights))

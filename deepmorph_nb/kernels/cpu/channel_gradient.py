@@ -48,7 +48,8 @@ def _widened(count: int, height: int, width: int, stride: int, threads: int) -> 
     plain, sheets = plan_sheets(count, height, width, 3, stride, 1, pixels=128)
     pixels, outputs = (positions * np.uint32(LANES) for positions in (plain.pixels, plain.outputs))
     blocks = covering_blocks(pixels), covering_blocks(outputs)
-    undealt, is_pixel = Phases(1, 0, 0, outputs, blocks[1]), plain.is_pixel.repeat(LANES)
+    undealt = Phases(1, 0, 0, outputs, blocks[1])
+    is_pixel = plain.is_pixel.repeat(LANES)
     wide = Sheet(plain.images, plain.pitch * LANES, plain.corner * LANES, is_pixel, pixels, outputs, *blocks, undealt)
     return plain, wide, sheets
 
@@ -108,17 +109,22 @@ def _pass_on(stage: _Erosion, places: np.ndarray) -> None:
     for start in range(0, len(places), STRETCH):
         for offset in stage.offsets:
             for place in places[start : start + STRETCH]:
-                lowest, left = load(stage.result, place, LANES) * stage.result_sign, load(stage.grad, place, LANES)
+                lowest = load(stage.result, place, LANES) * stage.result_sign
+                left = load(stage.grad, place, LANES)
                 store(stage.grad, place, _claim(stage, place + offset, lowest, left)[1])
 
 # %% ../../../nbs/kernels/cpu/08_channel_gradient.ipynb #f100dc04
 def _learner(pair: bool) -> Any:
     @helper
     def learn(stage: _Erosion, tap: int, places: np.ndarray, sheet: Sheet, sums: np.ndarray) -> None:
-        slot, offset, next_offset = tap * 9 * LANES, stage.offsets[tap], stage.offsets[tap + pair]
-        this, next_one = load_nine(sums, slot, 3 * LANES, LANES), load_nine(sums, slot + 9 * LANES, 3 * LANES, LANES)
+        slot = tap * 9 * LANES
+        offset = stage.offsets[tap]
+        next_offset = stage.offsets[tap + pair]
+        this = load_nine(sums, slot, 3 * LANES, LANES)
+        next_one = load_nine(sums, slot + 9 * LANES, 3 * LANES, LANES)
         for place in places:
-            lowest, left = load(stage.result, place, LANES) * stage.result_sign, load(stage.grad, place, LANES)
+            lowest = load(stage.result, place, LANES) * stage.result_sign
+            left = load(stage.grad, place, LANES)
             share, left = _claim(stage, place + offset, lowest, left)
             if pair:
                 next_share, left = _claim(stage, place + next_offset, lowest, left)
@@ -134,7 +140,8 @@ def _learner(pair: bool) -> Any:
     return learn
 
 
-_learn_one, _learn_two = _learner(pair=False), _learner(pair=True)
+_learn_one = _learner(pair=False)
+_learn_two = _learner(pair=True)
 
 
 @helper
@@ -168,8 +175,10 @@ def _back_through_skip(grad: np.ndarray, z: np.ndarray, unit: _Unit, weight: Any
     for image in range(len(grad)):
         places = sheet.outputs[image * grad.shape[1] :]
         for output in range(grad.shape[1]):
-            place, g = places[output], grad[image, output]
-            here, r = load(z, place, LANES), load(work.values.second, place, LANES)
+            place = places[output]
+            g = grad[image, output]
+            here = load(z, place, LANES)
+            r = load(work.values.second, place, LANES)
             products = multiply_add(unit_output(here, r, unit.kind), g, products)
             direct, inner = split_gradient(weight * g, here, r, unit.kind)
             store(work.grads.second, place, inner)
@@ -180,11 +189,12 @@ def _back_through_skip(grad: np.ndarray, z: np.ndarray, unit: _Unit, weight: Any
 
 @helper
 def _back_through_stages(z: np.ndarray, unit: _Unit, sheet: Sheet, work: _Scratch, learning: bool) -> None:
-    values, grads, offsets, single = work.values, work.grads, unit.offsets, unit.kind.stages == 1
-    source, target = (
-        second_input(z, unit.kind, values),
-        second_input(work.grad_x, unit.kind, grads),
-    )
+    values = work.values
+    grads = work.grads
+    offsets = unit.offsets
+    single = unit.kind.stages == 1
+    source = second_input(z, unit.kind, values)
+    target = second_input(work.grad_x, unit.kind, grads)
     sign = unit.kind.sign if single else 1 if unit.kind.stages == 3 else -1
     second = _Erosion(source, offsets.second, values.second, polarity(unit.kind), grads.second, target, sign)
     _back(second, sheet.outputs, sheet, learning, unit.sums.second)
@@ -200,7 +210,9 @@ def channel_gradients(
     grad: Any, x: Any, layer: Layer, plain: Sheet, sheet: Sheet, wanted: Wanted, grad_x: Any, start: int, stop: int
 ) -> Any:
     """Fills grad_x for a range of sheets, and returns their gradients in first, second and pointwise."""
-    (units, channels), size, square = layer.pointwise.shape, len(sheet.is_pixel), square_offsets(plain) * LANES
+    units, channels = layer.pointwise.shape
+    size = len(sheet.is_pixel)
+    square = square_offsets(plain) * LANES
     plus, minus, grad_sheet = new_stages(size, x.dtype)
     work = _Scratch(new_stages(size, x.dtype), new_stages(size, x.dtype), grad_sheet)
     sums = aligned_zeros(units * 2 * DENSE_SUMS, x.dtype).reshape(units, 2, DENSE_SUMS)
@@ -219,13 +231,15 @@ def channel_gradients(
                     offsets[index],
                     Stages(sums[index, 0], None, sums[index, 1]),
                 )
-                z, weight = plus if unit.kind.sign > 0 else minus, load(weights[index], channel, LANES)
+                z = plus if unit.kind.sign > 0 else minus
+                weight = load(weights[index], channel, LANES)
                 run_stages(z, unit.kind, unit.offsets, sheet, work.values, z, Stages(None, None, None))
                 products = _back_through_skip(grad[batch, index], z, unit, weight, sheet, work)
                 store(grad_weights[index], channel, load(grad_weights[index], channel, LANES) + products)
                 _back_through_stages(z, unit, sheet, work, wanted.filters)
             _unpack_channels(grad_sheet, channel, sheet, grad_x[batch])
-    grad_first, grad_second = np.zeros_like(layer.first), np.zeros_like(layer.second)
+    grad_first = np.zeros_like(layer.first)
+    grad_second = np.zeros_like(layer.second)
     for index, ((_, owners1), (_, owners2)) in enumerate(taps):
         collect_dense(sums[index, 0], owners1, grad_first[index])
         collect_dense(sums[index, 1], owners2, grad_second[index])

@@ -32,7 +32,9 @@ from .sheets import BLOCK, Sheet, pack, unpack
 @helper
 def load_nine(array: np.ndarray, start: int, down: int, right: int) -> Any:
     """Three rows of three vectors."""
-    a, b, c = start, start + down, start + 2 * down
+    a = start
+    b = start + down
+    c = start + 2 * down
     return (
         (load(array, a, LANES), load(array, a + right, LANES), load(array, a + 2 * right, LANES)),
         (load(array, b, LANES), load(array, b + right, LANES), load(array, b + 2 * right, LANES)),
@@ -61,7 +63,8 @@ def store_nine(array: np.ndarray, start: int, sums: Any) -> None:
         start += 3 * LANES
 
 # %% ../../../nbs/kernels/cpu/05_dense_gradient.ipynb #66468d20
-DENSE_SUMS, DENSE_STRETCH = 10 * 9 * LANES, 1024  # nine taps, rounded up to pairs; pixels
+DENSE_SUMS = 10 * 9 * LANES  # nine taps, rounded up to pairs
+DENSE_STRETCH = 1024  # pixels
 
 
 @helper
@@ -73,7 +76,8 @@ def add_windows_dense(source: Any, winners: Any, grad: Any, taps: int, sheet: Sh
             this = load_nine(sums, tap * 9 * LANES, 3 * LANES, LANES)
             next_one = load_nine(sums, (tap + 1) * 9 * LANES, 3 * LANES, LANES)
             for start in range(first, min(end, first + DENSE_STRETCH), LANES):
-                g, winner = load(grad, start, LANES), load(winners, start, LANES)
+                g = load(grad, start, LANES)
+                winner = load(winners, start, LANES)
                 window = load_nine(source, start + sheet.corner, sheet.pitch, 1)
                 this = add_window(this, where(winner == tap, g, 0), window)
                 if HAS_AVX512:
@@ -104,9 +108,11 @@ def pull_gradient(grad: Any, winners: Any, offsets: Any, sheet: Sheet, sign: int
 # %% ../../../nbs/kernels/cpu/05_dense_gradient.ipynb #94f31598
 @kernel
 def _backward(grad: Any, x: Any, filters: Any, sheet: Sheet, grad_x: Any, start: int, stop: int) -> np.ndarray:
-    (offsets, owners), size = find_taps(filters, sheet), len(sheet.is_pixel)
+    offsets, owners = find_taps(filters, sheet)
+    size = len(sheet.is_pixel)
     source, g, target = aligned_zeros(3 * size, x.dtype).reshape(3, size)
-    winners, sums = aligned_zeros(size, np.int32), aligned_zeros(DENSE_SUMS, x.dtype)
+    winners = aligned_zeros(size, np.int32)
+    sums = aligned_zeros(DENSE_SUMS, x.dtype)
     for first in range(start * sheet.images, stop * sheet.images, sheet.images):
         batch = slice(first, first + sheet.images)
         if first + sheet.images > len(x):

@@ -35,15 +35,19 @@ from .threads import in_threads
 def find_taps(filters: np.ndarray, sheet: Sheet) -> tuple[np.ndarray, np.ndarray]:
     """The distinct offsets of one-hot `filters` (F, s, s), and the first filter that has each."""
     size = filters.shape[1]
-    offsets, owners, count = np.zeros(len(filters), np.intp), np.zeros(len(filters), np.intp), 0
+    offsets = np.zeros(len(filters), np.intp)
+    owners = np.zeros(len(filters), np.intp)
+    count = 0
     seen = np.zeros(size * size, np.intp)
     for index in range(len(filters)):
-        values, place = filters[index].ravel(), 0
+        values = filters[index].ravel()
+        place = 0
         while place < size * size - 1 and values[place] == 0:
             place += 1
         if not seen[place]:
             seen[place] = 1
-            offsets[count], owners[count] = sheet.corner + place // size * sheet.pitch + place % size, index
+            offsets[count] = sheet.corner + place // size * sheet.pitch + place % size
+            owners[count] = index
             count += 1
     return offsets[:count], owners[:count]
 
@@ -61,7 +65,8 @@ def erode_blocks(
     """target = sign * (minimum of source over the offsets), and the first tap that reaches it."""
     for block in blocks:
         for start in range(block, block + BLOCK, _PART):
-            best, winner = load(source, start + offsets[0], _PART), splat(_INT32, 0, _PART)
+            best = load(source, start + offsets[0], _PART)
+            winner = splat(_INT32, 0, _PART)
             number = winner
             for tap in range(1, len(offsets)):
                 value = load(source, start + offsets[tap], _PART)
@@ -83,9 +88,11 @@ _PART = 4 * LANES  # four registers of minima and four of winners, which AVX2 ca
 def _window_adder(lanes: int, banks: int, rows: int = 0) -> Callable[..., None]:
     @helper
     def add_windows(source: Any, winners: Any, trail: Any, grad: Any, corner: int, pitch: int, sums: Any) -> None:
-        size, width = rows or sums.shape[2], lanes if lanes < 16 else sums.shape[3]
+        size = rows or sums.shape[2]
+        width = lanes if lanes < 16 else sums.shape[3]
         for output in range(len(trail)):
-            start, g = trail[output] + corner, grad[output]
+            start = trail[output] + corner
+            g = grad[output]
             slot = (winners[np.uintp(trail[output])] * banks + (output & (banks - 1))) * size * width
             for vector in range(width // 16 if lanes == 16 else 1):
                 for row in range(size):
@@ -96,8 +103,11 @@ def _window_adder(lanes: int, banks: int, rows: int = 0) -> Callable[..., None]:
     return add_windows
 
 
-_add_3x3, _add_5x5, _add_7x7 = _window_adder(4, 4, rows=3), _window_adder(8, 2, rows=5), _window_adder(8, 2, rows=7)
-_add_8, _add_16 = _window_adder(8, banks=2), _window_adder(16, banks=1)
+_add_3x3 = _window_adder(4, 4, rows=3)
+_add_5x5 = _window_adder(8, 2, rows=5)
+_add_7x7 = _window_adder(8, 2, rows=7)
+_add_8 = _window_adder(8, banks=2)
+_add_16 = _window_adder(16, banks=1)
 
 # %% ../../../nbs/kernels/cpu/04_erosion.ipynb #09f34e89
 @allocator
@@ -135,7 +145,8 @@ def collect(sums: np.ndarray, owners: np.ndarray, grad_weight: np.ndarray) -> No
 @kernel
 def _forward(x: Any, filters: Any, sheet: Sheet, out: Any, start: int, stop: int) -> None:
     offsets, _ = find_taps(filters, sheet)
-    source, target = aligned_zeros(len(sheet.is_pixel), x.dtype), aligned_zeros(len(sheet.is_pixel), x.dtype)
+    source = aligned_zeros(len(sheet.is_pixel), x.dtype)
+    target = aligned_zeros(len(sheet.is_pixel), x.dtype)
     for first in range(start * sheet.images, stop * sheet.images, sheet.images):
         pack(x[first : first + sheet.images], 0, sheet.pixels, source)
         erode_blocks(source, offsets, sheet.output_blocks, 1, None, target, None)
@@ -145,8 +156,10 @@ def _forward(x: Any, filters: Any, sheet: Sheet, out: Any, start: int, stop: int
 @kernel
 def _backward(grad: Any, x: Any, filters: Any, sheet: Sheet, grad_x: Any, start: int, stop: int) -> np.ndarray:
     offsets, owners = find_taps(filters, sheet)
-    source, target = aligned_zeros(len(sheet.is_pixel), x.dtype), aligned_zeros(len(sheet.is_pixel), x.dtype)
-    winners, grad_weight = aligned_zeros(len(source), np.int32), np.zeros_like(filters)
+    source = aligned_zeros(len(sheet.is_pixel), x.dtype)
+    target = aligned_zeros(len(sheet.is_pixel), x.dtype)
+    winners = aligned_zeros(len(source), np.int32)
+    grad_weight = np.zeros_like(filters)
     sums = new_sums(len(offsets), filters.shape[1], x)
     for first in range(start * sheet.images, stop * sheet.images, sheet.images):
         g = grad[first : first + sheet.images].ravel()
@@ -170,7 +183,8 @@ def as_array(tensor: Tensor, *shape: int) -> np.ndarray:
 
 def erode(x: Tensor, weight: Tensor, stride: int, padding: int) -> Tensor:
     """The erosion of x (N, C, H, W) by one set of one-hot filters (1, F, s, s)."""
-    (n, c, height, width), size = x.shape, weight.shape[-1]
+    n, c, height, width = x.shape
+    size = weight.shape[-1]
     sheet, sheets = plan_sheets(n * c, height, width, size, stride, padding)
     out = x.new_empty(n, c, *(output_side(side, size, stride, padding) for side in (height, width)))
     arguments = as_array(x, n * c, 1, -1), as_array(weight[0]), sheet, as_array(out, n * c, 1, -1)
@@ -217,19 +231,24 @@ def _in_order(offsets: np.ndarray) -> np.ndarray:
     ordered = offsets.copy()
     for end in range(1, len(ordered)):
         while end and ordered[end] < ordered[end - 1]:
-            ordered[end], ordered[end - 1], end = ordered[end - 1], ordered[end], end - 1
+            ordered[end], ordered[end - 1] = ordered[end - 1], ordered[end]
+            end -= 1
     return ordered
 
 
 @allocator
 def run_offsets(offsets: np.ndarray, size: int) -> np.ndarray:
     """Offsets into `fill_runs`' sheets of `size` places that cover the same pixels as `offsets`."""
-    ordered, count, tap = _in_order(offsets), 0, 0
+    ordered = _in_order(offsets)
+    count = 0
+    tap = 0
     while tap < len(ordered):
         length = 1
         while length < LONGEST_RUN and tap + length < len(ordered) and ordered[tap + length] == ordered[tap] + length:
             length += 1
-        ordered[count], count, tap = ordered[tap] + (length - 1) * size, count + 1, tap + length
+        ordered[count] = ordered[tap] + (length - 1) * size
+        count = count + 1
+        tap = tap + length
     return ordered[:count]
 
 # %% ../../../nbs/kernels/cpu/04_erosion.ipynb #14bca6de
@@ -239,12 +258,14 @@ STRETCH = 16
 @allocator
 def search_table(offsets: np.ndarray) -> np.ndarray:
     """A row for each stretch of the window: 16 tap numbers, then the stretch's offset."""
-    table, count = aligned_zeros(2 * STRETCH * len(offsets), np.int32).reshape(-1, 2 * STRETCH), 0
+    table = aligned_zeros(2 * STRETCH * len(offsets), np.int32).reshape(-1, 2 * STRETCH)
+    count = 0
     for offset in _in_order(offsets):
         if count == 0 or offset >= table[count - 1, STRETCH] + STRETCH:
             for lane in range(STRETCH):
                 table[count, lane] = len(offsets) - 1
-            table[count, STRETCH], count = offset, count + 1
+            table[count, STRETCH] = offset
+            count = count + 1
     for tap in range(len(offsets) - 1, -1, -1):
         row = 0
         while offsets[tap] >= table[row, STRETCH] + STRETCH:
@@ -257,7 +278,8 @@ def search_table(offsets: np.ndarray) -> np.ndarray:
 def find_winners(source: Any, table: Any, taps: int, result: Any, sign: int, trail: Any, winners: Any) -> None:
     """At each place of the trail, the first tap where `source` equals sign * result."""
     for place in trail:
-        lowest, first = result[place] * np.float32(sign), splat(table, taps - 1, STRETCH)
+        lowest = result[place] * np.float32(sign)
+        first = splat(table, taps - 1, STRETCH)
         for row in range(len(table)):
             matches = load(source, place + table[row, STRETCH], STRETCH) == lowest
             numbers = where(matches, load(table, 2 * STRETCH * row, STRETCH), taps - 1)

@@ -51,16 +51,19 @@ def _merge(a: np.ndarray, b: np.ndarray, target: np.ndarray, width: int, lowest:
 
 @helper
 def _holds_nan(row: np.ndarray) -> bool:
-    found = False
+    has_nan = False
     for column in range(len(row)):
-        found |= row[column] != row[column]
-    return found
+        has_nan |= row[column] != row[column]
+    return has_nan
 
 # %% ../../../nbs/kernels/cpu/11_fixed.ipynb #109a1f2f
 @helper
 def _along(line: np.ndarray, room: int, outside: Any, box: Box, target: np.ndarray, lowest: bool | None) -> None:
     """`line` holds a row from `room` on, which is a multiple of BLOCK."""
-    width, size, first, span = len(target), box.left + box.right + 1, room - box.left, 1
+    width = len(target)
+    size = box.left + box.right + 1
+    first = room - box.left
+    span = 1
     for place in range(0, room, BLOCK):
         store(line, place, splat(line, outside, BLOCK))
     for place in range(room + width, room + width + box.right, BLOCK):
@@ -86,8 +89,10 @@ def _down(
     plane: np.ndarray, row: int, phase: int, box: Box, rows: _Rows, target: np.ndarray, lowest: bool | None
 ) -> None:
     """The minimum of the rows under the box. `phase` counts the rows since the last stretch began."""
-    (height, width), size = plane.shape, box.up + box.down + 1
-    top, newest = row - box.up, plane[min(row + box.down, height - 1)]
+    height, width = plane.shape
+    size = box.up + box.down + 1
+    top = row - box.up
+    newest = plane[min(row + box.down, height - 1)]
     if size <= FEW_ROWS:
         for block in range(0, width, BLOCK):
             column = min(block, width - BLOCK)
@@ -114,7 +119,8 @@ def _down(
 def _filter_rows(
     plane: Any, first: int, last: int, box: Box, rows: _Rows, room: int, outside: Any, out: Any, lowest: bool | None
 ) -> bool:
-    has_nan, phase = False, 0
+    has_nan = False
+    phase = 0
     for row in range(first, min(first + box.down, len(plane))):
         has_nan |= _holds_nan(plane[row])
     for row in range(first, last):
@@ -144,14 +150,18 @@ def filter_boxes(
     """Fills rows `start` to `stop` of `out` from planes (P, H, W) at least BLOCK wide. Returns whether it saw a NaN."""
     _, height, width = planes.shape
     box = Box(min(up, height - 1), min(down, height - 1), min(left, width - 1), min(right, width - 1))
-    size, pitch, room = box.up + box.down + 1, (width // BLOCK + 1) * BLOCK, -(-box.left // BLOCK) * BLOCK
+    size = box.up + box.down + 1
+    pitch = (width // BLOCK + 1) * BLOCK
+    room = -(-box.left // BLOCK) * BLOCK
     line = aligned_zeros(room + pitch + 2 * (box.left + box.right + BLOCK), planes.dtype)
     kept = aligned_zeros((size + 1) * pitch * (size > FEW_ROWS), planes.dtype).reshape(
         size + 1, pitch * (size > FEW_ROWS)
     )
-    rows, has_nan = _Rows(line, kept[0], kept[1:]), False
+    rows = _Rows(line, kept[0], kept[1:])
+    has_nan = False
     for index in range(start // height, -(-stop // height)):
-        first, last = max(start - index * height, 0), min(stop - index * height, height)
+        first = max(start - index * height, 0)
+        last = min(stop - index * height, height)
         has_nan |= _filter_rows(planes[index], first, last, box, rows, room, outside[0], out[index], lowest)
     return has_nan
 
@@ -215,25 +225,26 @@ def _band_filter(lowest: bool) -> Callable[..., None]:
     return filter_band
 
 
-_erode_band, _dilate_band = _band_filter(True), _band_filter(False)
+_erode_band = _band_filter(True)
+_dilate_band = _band_filter(False)
 
 # %% ../../../nbs/kernels/cpu/11_fixed.ipynb #5736d113
 @kernel
 def _filter(planes: Any, taps: Any, shape: Any, lowest: bool, outside: Any, out: Any, start: int, stop: int) -> bool:
-    levels, rows, pitch = (
-        taps[:, 0].max() + 1,
-        min(BAND, planes.shape[1]) + shape[0] - 1,
-        (out.shape[2] + shape[1] + 15) // 16 * 16,
-    )
+    levels = taps[:, 0].max() + 1
+    rows = min(BAND, planes.shape[1]) + shape[0] - 1
+    pitch = (out.shape[2] + shape[1] + 15) // 16 * 16
     level_size = (rows * pitch // BLOCK + 2) * BLOCK
     table = aligned_zeros(levels * level_size, planes.dtype)
     table[:level_size] = outside[0]
     offsets = np.zeros(len(taps), np.intp)
     for tap in range(len(taps)):
         offsets[tap] = taps[tap, 0] * level_size + taps[tap, 1] * pitch + taps[tap, 2]
-    bands, has_nan = (planes.shape[1] + BAND - 1) // BAND, False
+    bands = (planes.shape[1] + BAND - 1) // BAND
+    has_nan = False
     for task in range(start, stop):
-        plane, top = task // bands, task % bands * BAND
+        plane = task // bands
+        top = task % bands * BAND
         band = out[plane, top : top + BAND]
         used = len(band) + shape[0] - 1
         level_0 = table[: used * pitch].reshape(used, pitch)
@@ -253,22 +264,25 @@ def as_box(mask: bytes, width: int) -> Box | None:
     """The footprint's reach, if it is a full rectangle that holds its centre."""
     footprint = np.frombuffer(mask, bool).reshape(-1, width)
     places = np.argwhere(footprint) - np.array(footprint.shape) // 2
-    (up, left), (down, right) = (-places.min(0)).tolist(), places.max(0).tolist()
+    up, left = (-places.min(0)).tolist()
+    down, right = places.max(0).tolist()
     is_full = len(places) == (up + down + 1) * (left + right + 1)
     return Box(up, down, left, right) if is_full and min(up, down, left, right) >= 0 else None
 
 
 def filter_planes(planes: np.ndarray, footprint: np.ndarray, lowest: bool, outside: float) -> tuple[np.ndarray, bool]:
     """The minimum or maximum of (P, H, W) under an odd boolean footprint, and whether a NaN was seen."""
-    (count, height, width), key = planes.shape, (footprint.tobytes(), footprint.shape[1])
-    planes, fill = np.ascontiguousarray(planes), np.array([outside], planes.dtype)
+    count, height, width = planes.shape
+    key = (footprint.tobytes(), footprint.shape[1])
+    planes = np.ascontiguousarray(planes)
+    fill = np.array([outside], planes.dtype)
     out = np.empty((count, height, max(width, BLOCK)), planes.dtype)
-    if width >= BLOCK and (box := as_box(*key)):
-        work, tasks = partial(filter_boxes, planes, *box, lowest or None, fill, out), count * height
+    box = as_box(*key) if width >= BLOCK else None
+    if box:
+        work = partial(filter_boxes, planes, *box, lowest or None, fill, out)
+        tasks = count * height
     else:
-        work, tasks = (
-            partial(_filter, planes, plan_taps(*key), footprint.shape, lowest, fill, out),
-            count * -(-height // BAND),
-        )
+        work = partial(_filter, planes, plan_taps(*key), footprint.shape, lowest, fill, out)
+        tasks = count * -(-height // BAND)
     has_nan = work(0, tasks) if planes.nbytes <= THREAD_BYTES and footprint.size < 200 else any(in_threads(work, tasks))
     return out if width >= BLOCK else np.ascontiguousarray(out[..., :width]), has_nan

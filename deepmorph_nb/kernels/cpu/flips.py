@@ -70,12 +70,15 @@ def copy_run(source: Any, start: int, target: Any, place: int, count: int) -> No
 
 @helper
 def pad(plane: Any, frame: Frame, flat: Any) -> None:
-    (height, width), padding = plane.shape, frame.padding
+    height, width = plane.shape
+    padding = frame.padding
     for row in range(frame.rows):
         if frame.replicate or padding <= row < padding + height:
-            source, start = min(max(row - padding, 0), height - 1), row * frame.pitch
+            source = min(max(row - padding, 0), height - 1)
+            start = row * frame.pitch
             copy_run(plane, source * width, flat, start + padding, width)
-            left, right = plane[source, 0], plane[source, width - 1]
+            left = plane[source, 0]
+            right = plane[source, width - 1]
             for step in range(padding * frame.replicate):
                 flat[np.uint64(start + step)] = left
                 flat[np.uint64(start + padding + width + step)] = right
@@ -83,7 +86,9 @@ def pad(plane: Any, frame: Frame, flat: Any) -> None:
 
 @helper
 def unpad(flat: Any, frame: Frame, plane: Any) -> None:
-    (height, width), padding, pitch = plane.shape, frame.padding, frame.pitch
+    height, width = plane.shape
+    padding = frame.padding
+    pitch = frame.pitch
     for row in range(padding * frame.replicate):
         for column in range(pitch):
             flat[np.uint64(padding * pitch + column)] += flat[np.uint64(row * pitch + column)]
@@ -113,11 +118,15 @@ def least(flat: Any, taps: Any, span: int, minima: Any) -> None:
 
 @kernel
 def _forward(x: Any, masks: Any, frame: Frame, out: Any, start: int, stop: int) -> None:
-    flat, minima, channels = _new_flat(frame, x.dtype), _new_flat(frame, x.dtype), x.shape[1]
+    flat = _new_flat(frame, x.dtype)
+    minima = _new_flat(frame, x.dtype)
+    channels = x.shape[1]
     footprints = [frame.offsets[mask > 0] for mask in masks]
     for task in range(start, stop):
-        image, channel = task // channels, task % channels
-        taps, plane = footprints[channel * len(masks) // channels], out[image, channel]
+        image = task // channels
+        channel = task % channels
+        taps = footprints[channel * len(masks) // channels]
+        plane = out[image, channel]
         pad(x[image, channel], frame, flat)
         least(flat, taps, frame.span, minima)
         for row in range(len(plane)):
@@ -130,13 +139,15 @@ STRETCH = 2048
 @helper
 def rank(flat: Any, taps: Any, span: int, best: Any, second: Any, winners: Any) -> None:
     for block in range(0, span, PAIR):
-        one, two = splat(flat, np.inf, PAIR), splat(flat, np.inf, PAIR)
+        one = splat(flat, np.inf, PAIR)
+        two = splat(flat, np.inf, PAIR)
         winner = splat(winners, 0, PAIR)
         for tap in taps:
             value = load(flat, block + tap, PAIR)
             loser = where(one < value, value, one)
             winner = where(value < one, tap, winner)
-            one, two = where(value < one, value, one), where(loser < two, loser, two)
+            one = where(value < one, value, one)
+            two = where(loser < two, loser, two)
         store(best, block, one)
         store(second, block, two if len(taps) > 1 else one)
         store(winners, block, winner)
@@ -146,7 +157,9 @@ def rank(flat: Any, taps: Any, span: int, best: Any, second: Any, winners: Any) 
 def add_flips(flat: Any, grad: Any, best: Any, second: Any, mask: Any, frame: Frame, sums: Any) -> None:
     for first in range(0, frame.span, STRETCH):
         for place in range(len(mask)):
-            rival, offset, change = second if mask[place] > 0 else best, frame.offsets[place], splat(flat, 0, BLOCK)
+            rival = second if mask[place] > 0 else best
+            offset = frame.offsets[place]
+            change = splat(flat, 0, BLOCK)
             for block in range(first, min(first + STRETCH, frame.span), BLOCK):
                 drop = load(flat, block + offset, BLOCK) - load(rival, block, BLOCK)
                 change = multiply_add(where(drop < 0, drop, 0), load(grad, block, BLOCK), change)
@@ -155,13 +168,21 @@ def add_flips(flat: Any, grad: Any, best: Any, second: Any, mask: Any, frame: Fr
 # %% ../../../nbs/kernels/cpu/10_flips.ipynb #2a53cc9a
 @kernel
 def _backward(grad: Any, x: Any, masks: Any, frame: Frame, for_masks: bool, grad_x: Any, start: int, stop: int) -> Any:
-    flat, spread, given = _new_flat(frame, x.dtype), _new_flat(frame, x.dtype), _new_flat(frame, x.dtype)
-    best, second, winners = _new_flat(frame, x.dtype), _new_flat(frame, x.dtype), _new_flat(frame, np.int32)
-    footprints, sums, channels = [frame.offsets[mask > 0] for mask in masks], np.zeros(masks.shape), x.shape[1]
+    flat = _new_flat(frame, x.dtype)
+    spread = _new_flat(frame, x.dtype)
+    given = _new_flat(frame, x.dtype)
+    best = _new_flat(frame, x.dtype)
+    second = _new_flat(frame, x.dtype)
+    winners = _new_flat(frame, np.int32)
+    footprints = [frame.offsets[mask > 0] for mask in masks]
+    sums = np.zeros(masks.shape)
+    channels = x.shape[1]
     height, width = grad.shape[2:]
     for task in range(start, stop):
-        image, channel = task // channels, task % channels
-        group, plane = channel * len(masks) // channels, grad[image, channel]
+        image = task // channels
+        channel = task % channels
+        group = channel * len(masks) // channels
+        plane = grad[image, channel]
         pad(x[image, channel], frame, flat)
         rank(flat, footprints[group], frame.span, best, second, winners)
         given[:] = 0
@@ -194,7 +215,8 @@ def _unrolled(x: Tensor, masks: Tensor, reach: Reach) -> tuple[Tensor, Frame, in
     padded = (reach.padded(x) if reach.padding else x).contiguous()
     strides = [math.prod(padded.shape[axis + 1 :]) for axis in range(2, x.ndim)]
     offsets = reach.dilation * np.dot(strides, np.indices(masks.shape[1:]).reshape(len(strides), -1))
-    rows, sides = padded.flatten(2)[:, :, None], map(reach.outputs, x.shape[2:], masks.shape[1:])
+    rows = padded.flatten(2)[:, :, None]
+    sides = map(reach.outputs, x.shape[2:], masks.shape[1:])
     length = rows.shape[3] - int(offsets[-1])
     frame = Frame(0, False, rows.shape[3], 1, -(-length // BLOCK) * BLOCK, offsets)
     return rows, frame, length, ((*x.shape[:2], *sides), (x.shape[1] * length, length, *strides))

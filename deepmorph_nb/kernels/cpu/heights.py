@@ -48,7 +48,8 @@ class Slab(NamedTuple):
 
 
 def _slab(sides: tuple[int, ...], window: tuple[int, ...]) -> Slab:
-    (depth, height, width), pitch = window, sides[2] + window[2] - 1
+    depth, height, width = window
+    pitch = sides[2] + window[2] - 1
     band = min(sides[1], max(2 * height, BAND_PIXELS // pitch))
     area = (band + height - 1) * pitch
     offsets = np.dot([area, pitch, 1], np.indices(window).reshape(3, -1))
@@ -59,7 +60,8 @@ def _slab(sides: tuple[int, ...], window: tuple[int, ...]) -> Slab:
 def _rows(shape: Any, slab: Slab, level: int, top: int, index: int) -> tuple[int, int]:
     """Where a slab's row begins in it, and where in the volume, or -1 outside."""
     rows = slab.band + slab.height - 1
-    level, row = level + index // rows - slab.depth // 2, top + index % rows - slab.height // 2
+    level = level + index // rows - slab.depth // 2
+    row = top + index % rows - slab.height // 2
     is_inside = 0 <= level < shape[0] and 0 <= row < shape[1]
     return index * slab.pitch + slab.width // 2, (level * shape[1] + row) * shape[2] if is_inside else -1
 
@@ -77,20 +79,25 @@ def _fill(volume: Any, slab: Slab, level: int, top: int, outside: float, flat: A
 # %% ../../../nbs/kernels/cpu/16_heights.ipynb #3a5ab4ce
 @kernel
 def _forward(x: Any, heights: Any, slab: Slab, sign: float, outside: float, out: Any, start: int, stop: int) -> None:
-    (_, depth, height, width), bands = x.shape, -(-x.shape[2] // slab.band)
-    flat, minima = aligned_zeros(slab.size, x.dtype), aligned_zeros(slab.size, x.dtype)
+    _, depth, height, width = x.shape
+    bands = -(-x.shape[2] // slab.band)
+    flat = aligned_zeros(slab.size, x.dtype)
+    minima = aligned_zeros(slab.size, x.dtype)
     flat[:] = outside
     signs = splat(x, sign, BLOCK)
     for task in range(start, stop):
-        plane, level, top = task // (depth * bands), task // bands % depth, task % bands * slab.band
-        rows, own = min(slab.band, height - top), heights[plane % len(heights)]
+        plane = task // (depth * bands)
+        level = task // bands % depth
+        top = task % bands * slab.band
+        rows = min(slab.band, height - top)
+        plane_heights = heights[plane % len(heights)]
         _fill(x[plane], slab, level, top, outside, flat)
         for block in range(0, (rows - 1) * slab.pitch + width, BLOCK):
             best = splat(x, np.inf, BLOCK)
-            for place in range(len(own)):
-                if own[place] > -np.inf:
+            for place in range(len(plane_heights)):
+                if plane_heights[place] > -np.inf:
                     value = multiply_add(
-                        load(flat, block + slab.offsets[place], BLOCK), signs, splat(x, -own[place], BLOCK)
+                        load(flat, block + slab.offsets[place], BLOCK), signs, splat(x, -plane_heights[place], BLOCK)
                     )
                     best = where(best < value, best, value)
             store(minima, block, best * signs)
@@ -105,12 +112,14 @@ WIDE = 2 * PAIR
 def _find_winners(flat: Any, heights: Any, slab: Slab, sign: float, span: int, winners: Any) -> None:
     signs = splat(flat, sign, WIDE)
     for block in range(0, span, WIDE):
-        best, winner = splat(flat, np.inf, WIDE), splat(winners, len(heights), WIDE)
+        best = splat(flat, np.inf, WIDE)
+        winner = splat(winners, len(heights), WIDE)
         for place in range(len(heights)):
             if heights[place] > -np.inf:
                 value = load(flat, block + slab.offsets[place], WIDE)
                 value = multiply_add(value, signs, splat(flat, -heights[place], WIDE))
-                winner, best = where(value < best, place, winner), where(value < best, value, best)
+                winner = where(value < best, place, winner)
+                best = where(value < best, value, best)
         store(winners, block, winner)
 
 
@@ -120,12 +129,13 @@ FEW_PLACES = 2 * LANES
 @helper
 def _by_places(spread: Any, winners: Any, span: int, offsets: Any, given: Any, sums: Any) -> None:
     for place in range(len(offsets) - 1):
-        own, offset = splat(spread, 0, WIDE), offsets[place]
+        taken = splat(spread, 0, WIDE)
+        offset = offsets[place]
         for block in range(0, span, WIDE):
             won = where(load(winners, block, WIDE) == np.int32(place), load(spread, block, WIDE), 0)
             store(given, block + offset, load(given, block + offset, WIDE) + won)
-            own = own + won
-        sums[place] += total(own)
+            taken = taken + won
+        sums[place] += total(taken)
 
 
 @helper
@@ -140,16 +150,21 @@ def _by_winners(spread: Any, winners: Any, span: int, offsets: Any, given: Any, 
 def _backward(
     grad: Any, x: Any, heights: Any, slab: Slab, sign: float, outside: float, grad_x: Any, start: int, stop: int
 ) -> Any:
-    (_, depth, height, width), offsets = x.shape, np.append(slab.offsets, slab.size)  # the last is for no winner
-    flat, given = aligned_zeros(slab.size, x.dtype), aligned_zeros(2 * slab.size, x.dtype)
-    spread, winners = aligned_zeros(slab.size, x.dtype), aligned_zeros(slab.size, np.int32)
+    _, depth, height, width = x.shape
+    offsets = np.append(slab.offsets, slab.size)  # the last is for no winner
+    flat = aligned_zeros(slab.size, x.dtype)
+    given = aligned_zeros(2 * slab.size, x.dtype)
+    spread = aligned_zeros(slab.size, x.dtype)
+    winners = aligned_zeros(slab.size, np.int32)
     sums = np.zeros((len(heights), len(offsets)))
     flat[:] = outside
     for plane in range(start, stop):
-        own, target = sums[plane % len(heights)], grad_x[plane].reshape(-1)
+        plane_sums = sums[plane % len(heights)]
+        target = grad_x[plane].reshape(-1)
         target[:] = 0
         for task in range(depth * -(-height // slab.band)):
-            level, top = task % depth, task // depth * slab.band
+            level = task % depth
+            top = task // depth * slab.band
             rows = min(slab.band, height - top)
             span = (rows - 1) * slab.pitch + width
             _fill(x[plane], slab, level, top, outside, flat)
@@ -159,9 +174,9 @@ def _backward(
             given[: slab.size] = 0
             spread[span : span + WIDE] = 0
             if len(slab.offsets) <= FEW_PLACES:
-                _by_places(spread, winners, span, offsets, given, own)
+                _by_places(spread, winners, span, offsets, given, plane_sums)
             else:
-                _by_winners(spread, winners, span, offsets, given, own)
+                _by_winners(spread, winners, span, offsets, given, plane_sums)
             for index in range(slab.depth * (slab.band + slab.height - 1)):
                 place, first = _rows(x.shape[1:], slab, level, top, index)
                 for column in range(np.uint64(width if first >= 0 else 0)):
@@ -171,7 +186,8 @@ def _backward(
 # %% ../../../nbs/kernels/cpu/16_heights.ipynb #a1333db7
 def _arguments(x: Tensor, heights: Tensor, lowest: bool, outside: float) -> tuple[Any, ...]:
     thin = (1,) * (4 - heights.ndim)
-    volumes, by_channel = as_array(x, -1, *thin, *x.shape[2:]), as_array(heights, len(heights), -1)
+    volumes = as_array(x, -1, *thin, *x.shape[2:])
+    by_channel = as_array(heights, len(heights), -1)
     by_channel = by_channel if len(heights) == 1 else by_channel.repeat(x.shape[1] // len(heights), 0)
     return (
         volumes,
@@ -185,7 +201,8 @@ def _arguments(x: Tensor, heights: Tensor, lowest: bool, outside: float) -> tupl
 def extremum(x: Tensor, heights: Tensor, lowest: bool, outside: float) -> Tensor:
     """The erosion or dilation of x (N, C, ...), without NaN, by its group's odd heights (groups, ...)."""
     arguments = volumes, _, slab, *_ = _arguments(x, heights, lowest, outside)
-    out, (planes, depth, height, _) = np.empty(x.shape, volumes.dtype), volumes.shape
+    out = np.empty(x.shape, volumes.dtype)
+    planes, depth, height, _ = volumes.shape
     in_threads(partial(_forward, *arguments, out.reshape(volumes.shape)), planes * depth * -(-height // slab.band))
     return torch.from_numpy(out)
 

@@ -29,7 +29,8 @@ class Lanes(types.Type):
     """`count` values of one type, held in vector registers."""
 
     def __init__(self, dtype: types.Type, count: int) -> None:
-        self.dtype, self.count = dtype, count
+        self.dtype = dtype
+        self.count = count
         super().__init__(f"{__name__}.Lanes({dtype}, {count})")
 
 
@@ -97,7 +98,8 @@ def _define(function: Callable[..., Any], instruction: str) -> None:
     @lower_builtin(function, Lanes, types.Number)
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         lanes = signature.args[0]
-        a, b = args[0], _spread(context, builder, args[1], signature.args[1], lanes)
+        a = args[0]
+        b = _spread(context, builder, args[1], signature.args[1], lanes)
         floats = isinstance(lanes.dtype, types.Float)
         if not compares:
             return getattr(builder, "f" * floats + instruction)(a, b)
@@ -153,7 +155,8 @@ def smallest(typing: Any, lanes: Any) -> Any:
     """The minimum over signed integer lanes."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        vector, name = args[0].type, f"llvm.vector.reduce.smin.v{lanes.count}i{lanes.dtype.bitwidth}"
+        vector = args[0].type
+        name = f"llvm.vector.reduce.smin.v{lanes.count}i{lanes.dtype.bitwidth}"
         function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(vector.element, [vector]), name)
         return builder.call(function, args)
 
@@ -176,7 +179,8 @@ def total(typing: Any, lanes: Any) -> Any:
     """The sum over float lanes."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        vector, name = args[0].type, f"llvm.vector.reduce.fadd.v{lanes.count}f{lanes.dtype.bitwidth}"
+        vector = args[0].type
+        name = f"llvm.vector.reduce.fadd.v{lanes.count}f{lanes.dtype.bitwidth}"
         function = cgutils.get_or_insert_function(
             builder.module, ir.FunctionType(vector.element, [vector.element, vector]), name
         )

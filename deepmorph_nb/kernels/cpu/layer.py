@@ -37,26 +37,29 @@ from ...units import unit_kinds
 # %% ../../../nbs/kernels/cpu/09_layer.ipynb #9cde2baa
 @kernel
 def _forward(x: Any, layer: Layer, sheet: Sheet, out: Any, start: int, stop: int) -> None:
-    (units, channels), size, by_runs = layer.pointwise.shape, len(sheet.is_pixel), layer.first.shape[2] > 3
-    inputs, phases, square = (
-        new_inputs(channels, sheet, by_runs, x.dtype),
-        new_phases(sheet, x.dtype),
-        square_offsets(sheet),
-    )
-    values, total = new_stages(size, x.dtype), aligned_zeros(sheet.phases.size, x.dtype)
+    units, channels = layer.pointwise.shape
+    size = len(sheet.is_pixel)
+    by_runs = layer.first.shape[2] > 3
+    inputs = new_inputs(channels, sheet, by_runs, x.dtype)
+    phases = new_phases(sheet, x.dtype)
+    square = square_offsets(sheet)
+    values = new_stages(size, x.dtype)
+    total = aligned_zeros(sheet.phases.size, x.dtype)
     taps = [(find_taps(layer.first[unit], sheet)[0], find_taps(layer.second[unit], sheet)[0]) for unit in range(units)]
     offsets = [
         Stages(run_offsets(one, size) if by_runs else one, square, phase_offsets(two, sheet)) for one, two in taps
     ]
     for task in range(start, stop):
-        group, image = task % layer.groups, task // layer.groups * sheet.images
+        group = task % layer.groups
+        image = task // layer.groups * sheet.images
         pack_inputs(x[image : image + sheet.images], group, sheet, by_runs, inputs)
         for unit in range(group, units, layer.groups):
             kind = kind_of(layer, unit)
             for block in sheet.phases.blocks:
                 store(total, block, splat(total, 0, BLOCK))
             for channel in range(channels):
-                z, skip = inputs.pixels[int(kind.sign < 0), channel], inputs.skips[int(kind.sign < 0), channel]
+                z = inputs.pixels[int(kind.sign < 0), channel]
+                skip = inputs.skips[int(kind.sign < 0), channel]
                 run_stages(z, kind, offsets[unit], sheet, values, phases, Stages(None, None, None))
                 for block in sheet.phases.blocks:
                     y = unit_output(load(skip, block, BLOCK), load(values.second, block, BLOCK), kind)
@@ -65,7 +68,8 @@ def _forward(x: Any, layer: Layer, sheet: Sheet, out: Any, start: int, stop: int
 
 # %% ../../../nbs/kernels/cpu/09_layer.ipynb #b681abd3
 def _as_layer(x: Tensor, first: Tensor, second: Tensor, pointwise: Tensor, counts: Sequence[int]) -> Layer:
-    kinds, groups = np.array(unit_kinds(counts), np.intp), x.shape[1] // pointwise.shape[1]
+    kinds = np.array(unit_kinds(counts), np.intp)
+    groups = x.shape[1] // pointwise.shape[1]
     return Layer(as_array(first), as_array(second), as_array(pointwise), kinds, groups)
 
 
@@ -75,7 +79,9 @@ def _planes(tensor: Tensor) -> np.ndarray:
 
 def layer(x: Tensor, first: Tensor, second: Tensor, pointwise: Tensor, counts: Sequence[int], stride: int) -> Tensor:
     """`apply_units`, fused."""
-    weights, (n, _, height, width), size = _as_layer(x, first, second, pointwise, counts), x.shape, first.shape[-1]
+    weights = _as_layer(x, first, second, pointwise, counts)
+    n, _, height, width = x.shape
+    size = first.shape[-1]
     sheet, sheets = plan_sheets(n, height, width, size, stride, size // 2)
     out = x.new_empty(n, len(first), -(-height // stride), -(-width // stride))
     arguments = _planes(x), weights, sheet, _planes(out)
@@ -99,12 +105,16 @@ def layer_backward(
     wanted: tuple[bool, bool] = (True, True),
 ) -> list[Tensor]:
     """The gradients in `layer`'s four tensors. `wanted` says whether those of x and of the filters are needed."""
-    weights, (n, _, height, width), size = _as_layer(x, first, second, pointwise, counts), x.shape, first.shape[-1]
+    weights = _as_layer(x, first, second, pointwise, counts)
+    n, _, height, width = x.shape
+    size = first.shape[-1]
     grad_x = x.new_empty(x.shape) if wanted[0] else x.new_zeros(x.shape)
     if _suits_channel_lanes(x, weights):
-        gradients, (*layouts, sheets) = channel_gradients, plan_channel_sheets(n, height, width, stride)
+        gradients = channel_gradients
+        *layouts, sheets = plan_channel_sheets(n, height, width, stride)
     else:
-        gradients, (*layouts, sheets) = sheet_gradients, plan_sheets(n, height, width, size, stride, size // 2)
+        gradients = sheet_gradients
+        *layouts, sheets = plan_sheets(n, height, width, size, stride, size // 2)
     arguments = _planes(grad), _planes(x), weights, *layouts, Wanted(*wanted), _planes(grad_x)
     parts = in_threads(lambda start, stop: gradients(*arguments, start, stop), sheets * weights.groups)
     return [grad_x, *(torch.from_numpy(sum(part[1:], part[0])) for part in zip(*parts))]

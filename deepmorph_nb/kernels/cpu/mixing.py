@@ -16,14 +16,18 @@ from .lanes import LANES, PAIR, helper, load, multiply_add, splat, store
 @helper
 def add_mix(weights: Any, source: Any, start: int, target: Any, place: int, count: int) -> None:
     """target[:, place : place + count] += weights @ source[:, start : start + count], in whole pairs of registers."""
-    (outputs, inputs), step = weights.shape, target.shape[1]
+    outputs, inputs = weights.shape
+    step = target.shape[1]
     for pixel in range(0, count, PAIR):
         for first in range(0, outputs, 4):
             at = first * step + place + pixel
-            a, b = load(target, at, PAIR), load(target, at + step, PAIR)
-            c, d = load(target, at + 2 * step, PAIR), load(target, at + 3 * step, PAIR)
+            a = load(target, at, PAIR)
+            b = load(target, at + step, PAIR)
+            c = load(target, at + 2 * step, PAIR)
+            d = load(target, at + 3 * step, PAIR)
             for channel in range(inputs):
-                value, row = load(source, channel * source.shape[1] + start + pixel, PAIR), np.uint64(first)
+                value = load(source, channel * source.shape[1] + start + pixel, PAIR)
+                row = np.uint64(first)
                 a = multiply_add(value, weights[row, np.uint64(channel)], a)
                 b = multiply_add(value, weights[row + np.uint64(1), np.uint64(channel)], b)
                 c = multiply_add(value, weights[row + np.uint64(2), np.uint64(channel)], c)
@@ -43,19 +47,28 @@ def _add_to(sums: Any, at: int, first: Any, second: Any) -> None:
 @helper
 def add_products(grad: Any, place: int, source: Any, start: int, count: int, sums: Any) -> None:
     """Adds grad[:, place : place + count] @ source[:, start : start + count].T to `sums` (outputs, inputs, LANES)."""
-    (outputs, inputs, _), step = sums.shape, grad.shape[1]
+    outputs, inputs, _ = sums.shape
+    step = grad.shape[1]
     for first in range(0, outputs, 4):
         for channel in range(0, inputs, 2):
             a0 = a1 = b0 = b1 = c0 = c1 = d0 = d1 = splat(sums, 0, LANES)
-            at, read = first * step + place, channel * source.shape[1] + start
+            at = first * step + place
+            read = channel * source.shape[1] + start
             for pixel in range(0, count, LANES):
-                one, two = load(source, read + pixel, LANES), load(source, read + source.shape[1] + pixel, LANES)
-                a, b = load(grad, at + pixel, LANES), load(grad, at + step + pixel, LANES)
-                c, d = load(grad, at + 2 * step + pixel, LANES), load(grad, at + 3 * step + pixel, LANES)
-                a0, a1 = multiply_add(a, one, a0), multiply_add(a, two, a1)
-                b0, b1 = multiply_add(b, one, b0), multiply_add(b, two, b1)
-                c0, c1 = multiply_add(c, one, c0), multiply_add(c, two, c1)
-                d0, d1 = multiply_add(d, one, d0), multiply_add(d, two, d1)
+                one = load(source, read + pixel, LANES)
+                two = load(source, read + source.shape[1] + pixel, LANES)
+                a = load(grad, at + pixel, LANES)
+                b = load(grad, at + step + pixel, LANES)
+                c = load(grad, at + 2 * step + pixel, LANES)
+                d = load(grad, at + 3 * step + pixel, LANES)
+                a0 = multiply_add(a, one, a0)
+                a1 = multiply_add(a, two, a1)
+                b0 = multiply_add(b, one, b0)
+                b1 = multiply_add(b, two, b1)
+                c0 = multiply_add(c, one, c0)
+                c1 = multiply_add(c, two, c1)
+                d0 = multiply_add(d, one, d0)
+                d1 = multiply_add(d, two, d1)
             _add_to(sums, (first * inputs + channel) * LANES, a0, a1)
             _add_to(sums, ((first + 1) * inputs + channel) * LANES, b0, b1)
             _add_to(sums, ((first + 2) * inputs + channel) * LANES, c0, c1)

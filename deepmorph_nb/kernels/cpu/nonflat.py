@@ -27,10 +27,12 @@ def _search(
 ) -> None:
     outputs = weight.shape[1]
     for image in range(start, stop):
-        pixels, won = x[image], winners[image]
+        pixels = x[image]
+        won = winners[image]
         for index, anchor in enumerate(anchors):
             for lane in range(0, outputs, LANES):
-                best, winner = splat(x, -np.inf, LANES), splat(won, 0, LANES)
+                best = splat(x, -np.inf, LANES)
+                winner = splat(won, 0, LANES)
                 for tap, offset in enumerate(offsets):
                     place = np.uintp(anchor + offset)
                     value = load(pixels, place + np.uintp(lane), LANES) if depthwise else splat(x, pixels[place], LANES)

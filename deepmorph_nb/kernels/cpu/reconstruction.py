@@ -17,37 +17,49 @@ from .threads import in_threads
 @helper
 def _raise(value: Any, mask: Any, origin: Any, pixel: Any, neighbour: Any) -> bool:
     """Lifts `pixel` towards its neighbour, as far as the mask allows."""
-    pixel, neighbour = np.uintp(pixel), np.uintp(neighbour)  # spares the test for a negative index
+    pixel = np.uintp(pixel)
+    neighbour = np.uintp(neighbour)  # spares the test for a negative index
     if not (value[pixel] < value[neighbour] and value[pixel] < mask[pixel]):
         return False
     if mask[pixel] < value[neighbour]:
-        value[pixel], origin[pixel] = mask[pixel], len(value) + np.intp(pixel)
+        value[pixel] = mask[pixel]
+        origin[pixel] = len(value) + np.intp(pixel)
     else:
-        value[pixel], origin[pixel] = value[neighbour], origin[neighbour]
+        value[pixel] = value[neighbour]
+        origin[pixel] = origin[neighbour]
     return True
 
 
 @kernel
 def _reconstruct(value: Any, mask: Any, origin: Any, steps: Any, frame: int) -> None:
     """A value spreads from a pixel by each of `steps`."""
-    size, forwards, backwards = len(value), steps[steps > 0], steps[steps < 0]
+    size = len(value)
+    forwards = steps[steps > 0]
+    backwards = steps[steps < 0]
     for pixel in range(frame, size - frame):
         for step in forwards:
             _raise(value, mask, origin, pixel, pixel - step)
-    queue, queued, head, tail = np.zeros(size, np.intp), np.zeros(size, np.uint8), 0, 0
+    queue = np.zeros(size, np.intp)
+    queued = np.zeros(size, np.uint8)
+    head = 0
+    tail = 0
     for pixel in range(size - frame - 1, frame - 1, -1):
         for step in backwards:
             _raise(value, mask, origin, pixel, pixel - step)
         for step in forwards:
             later = pixel + step
             if value[later] < value[pixel] and value[later] < mask[later] and not queued[pixel]:
-                queue[tail], queued[pixel], tail = pixel, 1, tail + 1
+                queue[tail] = pixel
+                queued[pixel] = 1
+                tail = tail + 1
     while head != tail:  # a ring that never fills, as no pixel is in it twice
-        pixel, head = queue[head], head + 1 if head + 1 < size else 0
+        pixel = queue[head]
+        head = head + 1 if head + 1 < size else 0
         queued[pixel] = 0
         for step in steps:
             if _raise(value, mask, origin, pixel + step, pixel) and not queued[np.uintp(pixel + step)]:
-                queue[tail], queued[np.uintp(pixel + step)] = pixel + step, 1
+                queue[tail] = pixel + step
+                queued[np.uintp(pixel + step)] = 1
                 tail = tail + 1 if tail + 1 < size else 0
 
 # %% ../../../nbs/kernels/cpu/12_reconstruction.ipynb #76cd11f9
@@ -56,7 +68,8 @@ def reconstruction_origins(seed: np.ndarray, mask: np.ndarray, footprint: np.nda
 
     The result is (P, pixels), and indexes an image's seed followed by its mask.
     """
-    reach, pixels = [max(1, side // 2) for side in footprint.shape], seed[0].size
+    reach = [max(1, side // 2) for side in footprint.shape]
+    pixels = seed[0].size
     frame = [(side, side) for side in reach]
     value, limit = (np.pad(a, [(0, 0), *frame], constant_values=seed.min()).reshape(len(a), -1) for a in (seed, mask))
     numbers = np.pad(np.arange(pixels).reshape(seed.shape[1:]), frame, constant_values=-1)

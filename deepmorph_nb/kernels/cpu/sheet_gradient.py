@@ -84,7 +84,9 @@ class _Scratch(NamedTuple):
 # %% ../../../nbs/kernels/cpu/07_sheet_gradient.ipynb #eb7f419a
 @allocator
 def _new_unit(layer: Layer, index: int, one: np.ndarray, two: np.ndarray, sheet: Sheet) -> _Unit:
-    side, like, square = layer.first.shape[2], layer.first, square_offsets(sheet)
+    side = layer.first.shape[2]
+    like = layer.first
+    square = square_offsets(sheet)
     loads = Stages(run_offsets(one, len(sheet.is_pixel)) if side > 3 else one, square, phase_offsets(two, sheet))
     tables = Stages(search_table(one if _is_searched(sheet, side) else one[:1]), search_table(square), None)
     dense = _is_dense(sheet, side)
@@ -98,12 +100,11 @@ def _new_unit(layer: Layer, index: int, one: np.ndarray, two: np.ndarray, sheet:
 @allocator
 def _new_scratch(sheet: Sheet, dtype: Any) -> _Scratch:
     size = len(sheet.is_pixel)
-    values, winners, (outer, inner, spare) = (
-        new_stages(size, dtype),
-        new_stages(size, np.int32),
-        new_stages(size, dtype),
-    )
-    phases, phase_winners = new_phases(sheet, dtype), aligned_zeros(sheet.phases.size, np.int32)
+    values = new_stages(size, dtype)
+    winners = new_stages(size, np.int32)
+    outer, inner, spare = new_stages(size, dtype)
+    phases = new_phases(sheet, dtype)
+    phase_winners = aligned_zeros(sheet.phases.size, np.int32)
     return _Scratch(
         values, winners, phases, phase_winners, outer, inner, spare, sheet.outputs.copy(), aligned_zeros(size, dtype)
     )
@@ -115,11 +116,9 @@ def _back_through_skip(
 ) -> Any:
     products = splat(skip, 0, BLOCK)
     for block in sheet.phases.blocks:
-        g, here, r = (
-            load(work.outer, block, BLOCK),
-            load(skip, block, BLOCK),
-            load(work.values.second, block, BLOCK),
-        )
+        g = load(work.outer, block, BLOCK)
+        here = load(skip, block, BLOCK)
+        r = load(work.values.second, block, BLOCK)
         products = multiply_add(unit_output(here, r, unit.kind), g, products)
         direct, inner = split_gradient(g * weight, here, r, unit.kind)
         store(work.inner, block, inner)
@@ -141,11 +140,14 @@ def _merge(trail: np.ndarray, grad: np.ndarray, merged: np.ndarray) -> np.uintp:
     """Adds up the gradients at each place, and returns how many trails are left."""
     count = np.uintp(0)
     for output in range(len(trail)):
-        place, before = trail[output], merged[trail[output]]
-        trail[count], merged[place] = place, before + grad[output]
+        place = trail[output]
+        before = merged[trail[output]]
+        trail[count] = place
+        merged[place] = before + grad[output]
         count += np.uintp((before == 0) & (grad[output] != 0))
     for output in range(count):
-        grad[output], merged[trail[output]] = merged[trail[output]], 0
+        grad[output] = merged[trail[output]]
+        merged[trail[output]] = 0
     return count
 
 # %% ../../../nbs/kernels/cpu/07_sheet_gradient.ipynb #6b4e603a
@@ -153,11 +155,19 @@ def _merge(trail: np.ndarray, grad: np.ndarray, merged: np.ndarray) -> np.uintp:
 def _back_by_trail(
     z: np.ndarray, unit: _Unit, sheet: Sheet, work: _Scratch, wanted: Wanted, grad_x: np.ndarray
 ) -> None:
-    values, winners, trail, g, offsets = work.values, work.winners, work.trail, work.spare, unit.offsets
-    single, search = unit.kind.stages == 1, _is_searched(sheet, unit.sums.first.shape[2])
+    values = work.values
+    winners = work.winners
+    trail = work.trail
+    g = work.spare
+    offsets = unit.offsets
+    single = unit.kind.stages == 1
+    search = _is_searched(sheet, unit.sums.first.shape[2])
     for output in range(len(trail)):
-        place, packed = sheet.outputs[output], sheet.phases.outputs[output]
-        trail[output], g[output], winners.second[place] = place, work.inner[packed], work.phase_winners[packed]
+        place = sheet.outputs[output]
+        packed = sheet.phases.outputs[output]
+        trail[output] = place
+        g[output] = work.inner[packed]
+        winners.second[place] = work.phase_winners[packed]
     if wanted.filters:
         add_windows(second_input(z, unit.kind, values), winners.second, trail, g, sheet, unit.sums.second)
     _step_back(winners.second, offsets.second, sheet.is_pixel, unit.kind.sign if single else -1, trail, g)
@@ -179,8 +189,12 @@ def _back_by_trail(
 # %% ../../../nbs/kernels/cpu/07_sheet_gradient.ipynb #d2fc3be4
 @helper
 def _back_densely(z: np.ndarray, unit: _Unit, sheet: Sheet, work: _Scratch, wanted: Wanted, grad_x: np.ndarray) -> None:
-    winners, offsets, sums, single = work.winners, unit.offsets, unit.dense_sums, unit.kind.stages == 1
-    g, spare = work.inner, work.spare
+    winners = work.winners
+    offsets = unit.offsets
+    sums = unit.dense_sums
+    single = unit.kind.stages == 1
+    g = work.inner
+    spare = work.spare
     if wanted.filters:
         add_windows_dense(
             second_input(z, unit.kind, work.values),
@@ -225,7 +239,8 @@ def _back_through_unit(
     grads: Inputs,
 ) -> Any:
     """Adds one channel's gradient to `grads`, and returns that of its pointwise weight."""
-    side, winners = unit.sums.first.shape[2], work.winners
+    side = unit.sums.first.shape[2]
+    winners = work.winners
     if _is_searched(sheet, side):
         run_stages(z, unit.kind, unit.loads, sheet, work.values, work.phases, Stages(None, None, work.phase_winners))
     else:
@@ -261,40 +276,41 @@ def sheet_gradients(
     grad: Any, x: Any, layer: Layer, sheet: Sheet, wanted: Wanted, grad_x: Any, start: int, stop: int
 ) -> Any:
     """Fills grad_x for a range of tasks, and returns their gradients in first, second and pointwise."""
-    (count, channels), by_runs, work = layer.pointwise.shape, layer.first.shape[2] > 3, _new_scratch(sheet, x.dtype)
-    inputs, grads = (
-        new_inputs(channels, sheet, by_runs, x.dtype),
-        new_inputs((channels + 1) // 2, sheet, False, x.dtype),
-    )
-    grad_pixels, grad_skips = (
-        grads.pixels.reshape(-1, grads.pixels.shape[2]),
-        grads.skips.reshape(-1, grads.skips.shape[2]),
-    )
+    count, channels = layer.pointwise.shape
+    by_runs = layer.first.shape[2] > 3
+    work = _new_scratch(sheet, x.dtype)
+    inputs = new_inputs(channels, sheet, by_runs, x.dtype)
+    grads = new_inputs((channels + 1) // 2, sheet, False, x.dtype)
+    grad_pixels = grads.pixels.reshape(-1, grads.pixels.shape[2])
+    grad_skips = grads.skips.reshape(-1, grads.skips.shape[2])
     taps = [(find_taps(layer.first[index], sheet), find_taps(layer.second[index], sheet)) for index in range(count)]
     units = [_new_unit(layer, index, taps[index][0][0], taps[index][1][0], sheet) for index in range(count)]
     grad_pointwise = np.zeros_like(layer.pointwise)
     for task in range(start, stop):
-        group, image = task % layer.groups, task // layer.groups * sheet.images
+        group = task % layer.groups
+        image = task // layer.groups * sheet.images
         batch = slice(image, image + sheet.images)
         pack_inputs(x[batch], group, sheet, by_runs, inputs)
         for block in sheet.phases.blocks:  # the last sheet may not be full
             store(work.outer, block, splat(x, 0, BLOCK))
         for index in range(group, count, layer.groups):
-            unit, negated = units[index], int(units[index].kind.sign < 0)
+            unit = units[index]
+            negated = int(units[index].kind.sign < 0)
             pack(grad[batch], index, sheet.phases.outputs, work.outer)
             for channel in range(channels):
-                z, skip, weight = (
-                    inputs.pixels[negated, channel],
-                    inputs.skips[negated, channel],
-                    layer.pointwise[index, channel],
+                z = inputs.pixels[negated, channel]
+                skip = inputs.skips[negated, channel]
+                weight = layer.pointwise[index, channel]
+                channel_grads = Inputs(grad_pixels[channel], grad_skips[channel])
+                grad_pointwise[index, channel] += _back_through_unit(
+                    z, skip, unit, weight, sheet, work, wanted, channel_grads
                 )
-                own = Inputs(grad_pixels[channel], grad_skips[channel])
-                grad_pointwise[index, channel] += _back_through_unit(z, skip, unit, weight, sheet, work, wanted, own)
         for channel in range(channels * wanted.image):
             _unpack_gradient(
                 Inputs(grad_pixels[channel], grad_skips[channel]), sheet, grad_x[batch], group * channels + channel
             )
-    grad_first, grad_second = np.zeros_like(layer.first), np.zeros_like(layer.second)
+    grad_first = np.zeros_like(layer.first)
+    grad_second = np.zeros_like(layer.second)
     for index, ((_, owners1), (_, owners2)) in enumerate(taps):
         _collect(units[index].sums.first, units[index].dense_sums.first, owners1, grad_first[index])
         _collect(units[index].sums.second, units[index].dense_sums.second, owners2, grad_second[index])

@@ -64,14 +64,17 @@ def _layout(images: int, height: int, width: int, size: int, stride: int, paddin
 
     def positions(shape: Iterable[int], step: int, shrink: int = 1) -> np.ndarray:
         image, row, column = np.indices((images, *shape), sparse=True)
-        down, right = (image * rows + row * step) // shrink, column * step // shrink
+        down = (image * rows + row * step) // shrink
+        right = column * step // shrink
         return (margin + down * (pitch // shrink) + right).ravel().astype(np.uint32)
 
     def length(shrink: int) -> int:
         return (images * rows * pitch // shrink**2 // BLOCK + 1) * BLOCK + 2 * margin
 
     shape = [output_side(side, size, stride, padding) for side in (height, width)]
-    pixels, outputs, packed = positions((height, width), 1), positions(shape, stride), positions(shape, stride, dealt)
+    pixels = positions((height, width), 1)
+    outputs = positions(shape, stride)
+    packed = positions(shape, stride, dealt)
     is_pixel = np.zeros(length(1), np.int32)
     is_pixel[pixels] = 1
     phases = Phases(dealt, length(dealt), images * rows + dealt, packed, covering_blocks(packed))
@@ -92,13 +95,13 @@ def plan_sheets(
 @helper
 def deal(source: np.ndarray, sheet: Sheet, target: np.ndarray) -> None:
     """Copies a sheet into its phases. A row's last vector spills over, and the next row of its phase mends that."""
-    stride, size, margin = sheet.phases.stride, sheet.phases.size, np.intp(sheet.pixels[0])
+    stride = sheet.phases.stride
+    size = sheet.phases.size
+    margin = np.intp(sheet.pixels[0])
     shift = stride // 2
     for row in range(sheet.phases.rows):
-        start, place = (
-            margin + row * sheet.pitch,
-            margin + (row & stride - 1) * stride * size + (row >> shift) * (sheet.pitch >> shift),
-        )
+        start = margin + row * sheet.pitch
+        place = margin + (row & stride - 1) * stride * size + (row >> shift) * (sheet.pitch >> shift)
         for column in range(0, sheet.pitch >> shift, 16):
             if stride == 2:
                 pairs = load(source, start + 2 * column, 32)
@@ -115,7 +118,9 @@ def deal(source: np.ndarray, sheet: Sheet, target: np.ndarray) -> None:
 @allocator
 def phase_offsets(offsets: np.ndarray, sheet: Sheet) -> np.ndarray:
     """The same taps, as offsets among the phases."""
-    stride, padding, dealt = sheet.phases.stride, -sheet.corner // (sheet.pitch + 1), offsets.copy()
+    stride = sheet.phases.stride
+    padding = -sheet.corner // (sheet.pitch + 1)
+    dealt = offsets.copy()
     for tap in range(len(offsets)):
         down = (offsets[tap] + padding) // sheet.pitch
         right = offsets[tap] - down * sheet.pitch
@@ -145,7 +150,8 @@ def pack(planes: np.ndarray, channel: int, positions: np.ndarray, flat: np.ndarr
     """Copies one channel of each image into a sheet."""
     row = _row_length(positions, planes.shape[2])
     for image in range(len(planes)):
-        plane, places = planes[image, channel], positions[image * planes.shape[2] :]
+        plane = planes[image, channel]
+        places = positions[image * planes.shape[2] :]
         if row >= 16:
             for pixel in range(0, len(plane), row):
                 _copy_row(plane, pixel, flat, places[pixel], row)
@@ -159,7 +165,8 @@ def unpack(flat: np.ndarray, positions: np.ndarray, planes: np.ndarray, channel:
     """Copies a sheet into one channel of each image."""
     row = _row_length(positions, planes.shape[2])
     for image in range(len(planes)):
-        plane, places = planes[image, channel], positions[image * planes.shape[2] :]
+        plane = planes[image, channel]
+        places = positions[image * planes.shape[2] :]
         if row >= 16:
             for pixel in range(0, len(plane), row):
                 _copy_row(flat, places[pixel], plane, pixel, row)

@@ -28,7 +28,8 @@ FIRST_PROCESS = os.getpid()
 def _find_openmp() -> Any:
     with suppress(OSError, AttributeError):
         start = ctypes.CDLL(torch._C.__file__).GOMP_parallel
-        start.argtypes, start.restype = [_TASK, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint], None
+        start.argtypes = [_TASK, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint]
+        start.restype = None
         return start
     return None
 
@@ -36,13 +37,15 @@ def _find_openmp() -> Any:
 _OPENMP = _find_openmp()
 
 # %% ../../../nbs/kernels/cpu/02_threads.ipynb #343bb7c6
-LATE_SECONDS, CALM_SECONDS = 0.001, 5.0
+LATE_SECONDS = 0.001
+CALM_SECONDS = 5.0
 
 
 class _Patience:
     """Keeps the spare team while hand-offs are late."""
 
-    lateness, until = 0.0, 0.0
+    lateness = 0.0
+    until = 0.0
     keeper: threading.Thread | None = None
 
     def note(self, is_late: bool) -> None:
@@ -76,7 +79,9 @@ def in_threads(work: Callable[[int, int], Any], count: int) -> list[Any]:
             return list(pool.map(work, cuts[:-1], cuts[1:]))
     results: list[Any] = [None] * threads
     errors: list[BaseException] = []
-    waiting, spent, start = deque(range(threads)), [LATE_SECONDS], time.perf_counter()
+    waiting = deque(range(threads))
+    spent = [LATE_SECONDS]
+    start = time.perf_counter()
 
     def take_ranges(_: object) -> None:
         while True:
@@ -85,7 +90,8 @@ def in_threads(work: Callable[[int, int], Any], count: int) -> list[Any]:
             except IndexError:
                 return
             try:
-                before, results[part] = time.thread_time(), work(cuts[part], cuts[part + 1])
+                before = time.thread_time()
+                results[part] = work(cuts[part], cuts[part + 1])
                 spent.append(time.thread_time() - before)
             except BaseException as error:  # it cannot travel through C, so it is raised below
                 errors.append(error)

@@ -73,7 +73,8 @@ class Inputs(NamedTuple):
 @allocator
 def new_inputs(channels: int, sheet: Sheet, by_runs: bool, dtype: Any) -> Inputs:
     """Room for one group of channels."""
-    size, small = len(sheet.is_pixel) * (LONGEST_RUN if by_runs else 1), sheet.phases.size
+    size = len(sheet.is_pixel) * (LONGEST_RUN if by_runs else 1)
+    small = sheet.phases.size
     pixels = aligned_zeros(2 * channels * size, dtype).reshape(2, channels, size)
     if sheet.phases.stride == 1:
         return Inputs(pixels, pixels)
@@ -91,15 +92,18 @@ def pack_inputs(x: np.ndarray, group: int, sheet: Sheet, by_runs: bool, inputs: 
     """Fills `inputs` from one group of the channels of x (images, C, pixels)."""
     channels = inputs.pixels.shape[1]
     for channel in range(channels):
-        plus, minus = inputs.pixels[0, channel], inputs.pixels[1, channel]
+        plus = inputs.pixels[0, channel]
+        minus = inputs.pixels[1, channel]
         pack(x, group * channels + channel, sheet.pixels, plus)
         for start in sheet.pixel_blocks:
             store(minus, start, load(plus, start, BLOCK) * -1)
         for sign in range(2 * by_runs):
             fill_runs(inputs.pixels[sign, channel])
         for output in range(len(sheet.outputs) * (sheet.phases.stride > 1)):
-            value, place = plus[sheet.outputs[output]], sheet.phases.outputs[output]
-            inputs.skips[0, channel, place], inputs.skips[1, channel, place] = value, -value
+            value = plus[sheet.outputs[output]]
+            place = sheet.phases.outputs[output]
+            inputs.skips[0, channel, place] = value
+            inputs.skips[1, channel, place] = -value
 
 # %% ../../../nbs/kernels/cpu/06_unit.ipynb #901ca420
 @inlined

@@ -32,7 +32,8 @@ class Volumes(NamedTuple):
 
 @triton.jit
 def _volumes_at(n: tl.tensor) -> Volumes:
-    sides, out_sides = (small(n, 3), small(n, 4), small(n, 5)), (small(n, 6), small(n, 7), small(n, 8))
+    sides = (small(n, 3), small(n, 4), small(n, 5))
+    out_sides = (small(n, 6), small(n, 7), small(n, 8))
     return Volumes(small(n, 0), small(n, 1), small(n, 2), sides, out_sides)
 
 
@@ -48,16 +49,18 @@ def _locate(index: tl.tensor, v: Volumes, sides: tl.tuple) -> tl.tuple:
     """For this program's group: the plane of pixel number `index`, its triple, and whether there is such a pixel."""
     rows, column = divided(index, sides[2])
     levels, row = divided(rows, sides[1])
-    own, level = divided(levels, sides[0])
-    image, channel = divided(own, v.channels)
+    plane_index, level = divided(levels, sides[0])
+    image, channel = divided(plane_index, v.channels)
     plane = (image * tl.num_programs(1) + tl.program_id(1)) * v.channels + channel
-    return plane, (level, row, column), own < v.planes
+    return plane, (level, row, column), plane_index < v.planes
 
 
 @triton.jit
 def _moved(plane: tl.tensor, at: tl.tuple, by: tl.tuple, sides: tl.tuple) -> tl.tuple:
     """The flat place of the pixel `at` + `by`, and whether it is inside."""
-    level, row, column = at[0] + by[0], at[1] + by[1], at[2] + by[2]
+    level = at[0] + by[0]
+    row = at[1] + by[1]
+    column = at[2] + by[2]
     inside = within(level, sides[0]) & within(row, sides[1]) & within(column, sides[2])
     return ((plane * sides[0] + level) * sides[1] + row).to(tl.int64) * sides[2] + column, inside
 
@@ -70,15 +73,20 @@ def window_kernel(
 ) -> None:  # fmt: skip
     v = _volumes_at(sizes)
     plane, at, live = _locate(tl.program_id(0) * BLOCK + tl.arange(0, BLOCK), v, v.out_sides)
-    best, second = tl.full((BLOCK,), float("inf"), tl.float32), tl.full((BLOCK,), float("inf"), tl.float32)
-    winner, place, members = tl.full((BLOCK,), -1, tl.int32), 0, 0
+    best = tl.full((BLOCK,), float("inf"), tl.float32)
+    second = tl.full((BLOCK,), float("inf"), tl.float32)
+    winner = tl.full((BLOCK,), -1, tl.int32)
+    place = 0
+    members = 0
     while place < v.places:
-        height, by = _height(heights, place, v, FLIPS), shifts + 3 * place
+        height = _height(heights, place, v, FLIPS)
+        by = shifts + 3 * place
         if height != float("-inf"):
             there, inside = _moved(plane, at, (small(by, 0), small(by, 1), small(by, 2)), v.sides)
             value = sign * tl.where(inside, tl.load(x + there, mask=live & inside, other=0), outside) - height
             second = least(second, -least(-best, -value))
-            best, winner = least(best, value), tl.where((value < best) | (members == 0), place, winner)
+            winner = tl.where((value < best) | (members == 0), place, winner)
+            best = least(best, value)
             members += 1
         place += 1
     here, _ = _moved(plane, at, (0, 0, 0), v.out_sides)
@@ -95,7 +103,8 @@ def window_gather_kernel(
 ) -> None:  # fmt: skip
     v = _volumes_at(sizes)
     plane, at, live = _locate(tl.program_id(0) * BLOCK + tl.arange(0, BLOCK), v, v.sides)
-    total, place = tl.zeros((BLOCK,), tl.float32), 0
+    total = tl.zeros((BLOCK,), tl.float32)
+    place = 0
     while place < v.places:
         if _height(heights, place, v, FLIPS) != float("-inf"):
             by = shifts + 3 * place
@@ -111,12 +120,15 @@ def window_sums_kernel(
     x: tl.tensor, heights: tl.tensor, shifts: tl.tensor, sizes: tl.tensor, FLIPS: tl.constexpr, grad: tl.tensor,
     best: tl.tensor, winners: tl.tensor, runners_up: tl.tensor, out: tl.tensor, BLOCK: tl.constexpr,
 ) -> None:  # fmt: skip
-    v, share, group = _volumes_at(sizes), tl.program_id(2), tl.program_id(1)
+    v = _volumes_at(sizes)
+    share = tl.program_id(2)
+    group = tl.program_id(1)
     places = tl.program_id(0) * 16 + tl.arange(0, 16)
-    own = tl.minimum(places, v.places - 1)[:, None]
-    by = small(shifts + 3 * own, 0), small(shifts + 3 * own, 1), small(shifts + 3 * own, 2)
-    is_member = _height(heights, own, v, FLIPS) != float("-inf")
-    sums, start = tl.zeros((16, BLOCK), tl.float32), share * BLOCK
+    clamped = tl.minimum(places, v.places - 1)[:, None]
+    by = small(shifts + 3 * clamped, 0), small(shifts + 3 * clamped, 1), small(shifts + 3 * clamped, 2)
+    is_member = _height(heights, clamped, v, FLIPS) != float("-inf")
+    sums = tl.zeros((16, BLOCK), tl.float32)
+    start = share * BLOCK
     while start < v.planes * v.out_sides[0] * v.out_sides[1] * v.out_sides[2]:
         plane, at, live = _locate(start + tl.arange(0, BLOCK)[None, :], v, v.out_sides)
         here, _ = _moved(plane, at, (0, 0, 0), v.out_sides)
@@ -127,7 +139,7 @@ def window_sums_kernel(
             change = tl.load(x + there, mask=live & inside, other=0) - rival
             sums += g * tl.where((change < 0) & (change > float("-inf")), change, 0.0)
         else:
-            sums += tl.where(tl.load(winners + here, mask=live, other=-1) == own, g, 0.0)
+            sums += tl.where(tl.load(winners + here, mask=live, other=-1) == clamped, g, 0.0)
         start += tl.num_programs(2) * BLOCK
     tl.store(out + (share * tl.num_programs(1) + group) * v.places + places, tl.sum(sums, 1), mask=places < v.places)
 
@@ -138,12 +150,17 @@ WARPS = 8192  # in a launch that sums over the outputs
 
 class _Windows:
     def __init__(self, x: Tensor, heights: Tensor, paddings: list[int], dilation: int = 1, flips: bool = False) -> None:
-        window, thin, self.groups = heights.shape[1:], [1] * (5 - x.ndim), len(heights)
+        window = heights.shape[1:]
+        thin = [1] * (5 - x.ndim)
+        self.groups = len(heights)
         sides = [side + 2 * pad - dilation * (size - 1) for side, pad, size in zip(x.shape[2:], paddings, window)]
-        self.x, self.shape, channels = x.contiguous(), (*x.shape[:2], *sides), x.shape[1] // self.groups
+        self.x = x.contiguous()
+        self.shape = (*x.shape[:2], *sides)
+        channels = x.shape[1] // self.groups
         sizes = len(x) * channels, channels, heights[0].numel(), *thin, *x.shape[2:], *thin, *sides
         shifts = _shifts((*thin, *window), (*[0] * len(thin), *paddings), dilation, x.device)
-        self.layout, self.window = (heights.contiguous(), shifts, on_device(sizes, x.device), flips), window
+        self.layout = (heights.contiguous(), shifts, on_device(sizes, x.device), flips)
+        self.window = window
 
     def run(self, sign: float, outside: float, keeps: bool) -> list[Any]:
         out = self.x.new_empty(self.shape)
@@ -151,14 +168,16 @@ class _Windows:
         launch(window_kernel, self._grid(out), self.x, *self.layout, sign, outside, out, *kept, PIXELS)
         return [out, *kept]
 
-    def gradients(self, grad: Tensor, found: list[Tensor], for_window: bool = True) -> list[Tensor]:
-        grad, grad_x, tiles = grad.contiguous(), torch.empty_like(self.x), triton.cdiv(self.window.numel(), 16)
-        launch(window_gather_kernel, self._grid(grad_x), grad, *self.layout, found[1], grad_x, PIXELS)
+    def gradients(self, grad: Tensor, searched: list[Tensor], for_window: bool = True) -> list[Tensor]:
+        grad = grad.contiguous()
+        grad_x = torch.empty_like(self.x)
+        tiles = triton.cdiv(self.window.numel(), 16)
+        launch(window_gather_kernel, self._grid(grad_x), grad, *self.layout, searched[1], grad_x, PIXELS)
         if not for_window:
             return [grad_x, grad.new_zeros(self.groups, *self.window)]
         shares = max(1, min(self._grid(grad)[0], WARPS // (4 * tiles * self.groups)))
         sums = grad.new_empty(shares, self.groups, *self.window)
-        arguments = self.x, *self.layout, grad, *found, sums, 128
+        arguments = self.x, *self.layout, grad, *searched, sums, 128
         launch(window_sums_kernel, (tiles, self.groups, shares), *arguments)
         return [grad_x, sums.sum(0)]
 
@@ -206,15 +225,21 @@ def search_kernel(
     flat: tl.tensor, weight: tl.tensor, anchors: tl.tensor, offsets: tl.tensor, sizes: tl.tensor, winners: tl.tensor,
     DEPTHWISE: tl.constexpr, BLOCK: tl.constexpr,
 ) -> None:  # fmt: skip
-    images, pixels, outputs, taps = small(sizes, 0), small(sizes, 1), small(sizes, 2), small(sizes, 3)
+    images = small(sizes, 0)
+    pixels = small(sizes, 1)
+    outputs = small(sizes, 2)
+    taps = small(sizes, 3)
     index = tl.minimum(tl.program_id(0) * BLOCK + tl.arange(0, BLOCK), images * pixels * outputs - 1)
     window, output = divided(index, outputs)
     image, pixel = divided(window, pixels)
     corner = flat + image * tl.load(sizes + 4) + tl.load(anchors + pixel) + output * DEPTHWISE
-    best, winner, tap = tl.full((BLOCK,), float("-inf"), tl.float32), tl.zeros((BLOCK,), tl.int32), 0
+    best = tl.full((BLOCK,), float("-inf"), tl.float32)
+    winner = tl.zeros((BLOCK,), tl.int32)
+    tap = 0
     while tap < taps:
         value = tl.load(corner + tl.load(offsets + tap)) + tl.load(weight + tap * outputs + output)
-        best, winner = tl.where(best < value, value, best), tl.where(best < value, tap, winner)
+        winner = tl.where(best < value, tap, winner)
+        best = tl.where(best < value, value, best)
         tap += 1
     tl.store(winners + index, winner, mask=index == tl.program_id(0) * BLOCK + tl.arange(0, BLOCK))
 

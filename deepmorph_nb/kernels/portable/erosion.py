@@ -48,12 +48,15 @@ def erode_backward(
 ) -> tuple[Tensor, Tensor]:
     """The gradients of `erode` in x and in the filters. It computes both, whatever is `wanted`."""
     groups, filters, size, _ = weight.shape
-    padded, owners = _padded(x, groups, padding), first_filters(weight).T[..., None, None, None]
-    grad, best = _padded(grad, groups, 0), _padded(erode(x, weight, stride, padding), groups, 0)
+    padded = _padded(x, groups, padding)
+    owners = first_filters(weight).T[..., None, None, None]
+    grad = _padded(grad, groups, 0)
+    best = _padded(erode(x, weight, stride, padding), groups, 0)
     winner = torch.full_like(best, filters - 1, dtype=torch.long)
     for owner, view in zip(owners, _shifted_views(padded, size, stride)):
         winner = torch.where(view == best, torch.minimum(winner, owner), winner)
-    grad_padded, columns = torch.zeros_like(padded), []
+    grad_padded = torch.zeros_like(padded)
+    columns = []
     for owner, view, grad_view in zip(owners, *(_shifted_views(t, size, stride) for t in (padded, grad_padded))):
         grad_view += torch.where(winner == owner, grad, 0)
         sums = grad.new_zeros(*grad.shape[:3], filters).scatter_add_(3, winner.flatten(3), (grad * view).flatten(3))
@@ -64,7 +67,8 @@ def erode_backward(
 # %% ../../../nbs/kernels/portable/01_erosion.ipynb #f219a461
 def erode_by_rows(x: Tensor, weight: Tensor, stride: int, padding: int) -> Tensor:
     """`erode` in s steps instead of s * s."""
-    used, size = (weight.sum(1) > 0)[:, None, None, None], weight.shape[-1]
+    used = (weight.sum(1) > 0)[:, None, None, None]
+    size = weight.shape[-1]
     rows = _padded(x, len(weight), padding).unfold(-1, size, stride)
     height = rows.shape[-3] - size + 1
     minima = (

@@ -30,14 +30,17 @@ def framed(image: Tensor, shape: tuple[int, ...], outside: Any) -> Tensor:
 def _along_axis(image: Tensor, axis: int, size: int, better: Callable[..., Tensor]) -> Tensor:
     span = 1
     while span < size:
-        step, length = min(span, size - span), image.shape[axis]
-        image, span = better(image.narrow(axis, 0, length - step), image.narrow(axis, step, length - step)), span + step
+        step = min(span, size - span)
+        length = image.shape[axis]
+        image = better(image.narrow(axis, 0, length - step), image.narrow(axis, step, length - step))
+        span = span + step
     return image
 
 
 def extremum(image: Tensor, footprint: np.ndarray, lowest: bool, outside: Any) -> Tensor:
     """The minimum or maximum of the last axes of `image` under an odd boolean footprint."""
-    better, levels = torch.minimum if lowest else torch.maximum, [framed(image, footprint.shape, outside)]
+    better = torch.minimum if lowest else torch.maximum
+    levels = [framed(image, footprint.shape, outside)]
     if footprint.all():
         for axis, size in enumerate(footprint.shape, -footprint.ndim):
             levels[0] = _along_axis(levels[0], axis, size, better)
@@ -61,7 +64,8 @@ NO_WINNER = 2**63 - 1
 
 def winner_keys(image: Tensor, dims: int, lowest: bool) -> Tensor:
     """int64 keys whose minimum marks the lowest, or else the highest, of the values on the last `dims` axes."""
-    if (pixels := math.prod(image.shape[-dims:])) >= 2**31:
+    pixels = math.prod(image.shape[-dims:])
+    if pixels >= 2**31:
         raise ValueError(f"An image of {pixels:,} pixels is too large for a gradient. Cut it into tiles.")
     if image.element_size() == 8 or image.dtype == torch.int32:
         order = torch.unique(image, return_inverse=True)[1]

@@ -52,24 +52,30 @@ def erode(x: Tensor, masks: Tensor, reach: Reach) -> Tensor:
 # %% ../../../nbs/kernels/portable/03_flips.ipynb #147d54eb
 def unpadded(grad: Tensor, reach: Reach) -> Tensor:
     """The gradient in x, from the gradient in `reach.padded(x)`."""
-    for dim in range(2, grad.ndim) if reach.padding else ():
-        before, grad, after = grad.split([reach.padding, grad.shape[dim] - 2 * reach.padding, reach.padding], dim)
-        if reach.replicate:
-            grad.select(dim, 0).add_(before.sum(dim))
-            grad.select(dim, -1).add_(after.sum(dim))
+    if reach.padding:
+        for dim in range(2, grad.ndim):
+            before, grad, after = grad.split([reach.padding, grad.shape[dim] - 2 * reach.padding, reach.padding], dim)
+            if reach.replicate:
+                grad.select(dim, 0).add_(before.sum(dim))
+                grad.select(dim, -1).add_(after.sum(dim))
     return grad.contiguous()
 
 
 def erode_backward(grad: Tensor, x: Tensor, masks: Tensor, reach: Reach, for_masks: bool = True) -> list[Tensor]:
     """The gradient of `erode` in x, and the flip gradient of the masks, or zeros unless `for_masks`."""
-    padded, (groups, *window) = reach.padded(x), masks.shape
-    inside, views = members(masks), reach.views(padded, groups, *window)
+    padded = reach.padded(x)
+    groups, *window = masks.shape
+    inside = members(masks)
+    views = reach.views(padded, groups, *window)
     best = second = x.new_full((), torch.inf)
     for member, view in zip(inside, views):
         value = torch.where(member, view, torch.inf)
-        best, second = torch.minimum(best, value), torch.minimum(second, torch.maximum(best, value))
+        second = torch.minimum(second, torch.maximum(best, value))
+        best = torch.minimum(best, value)
     second = torch.where(inside.sum(0) > 1, second, best)
-    grad, grad_padded, flips = grad.unflatten(1, (groups, -1)), torch.zeros_like(padded), []
+    grad = grad.unflatten(1, (groups, -1))
+    grad_padded = torch.zeros_like(padded)
+    flips = []
     unclaimed = torch.ones_like(best, dtype=torch.bool)
     for member, view, target in zip(inside, views, reach.views(grad_padded, groups, *window)):
         wins = unclaimed & member & (view == best)

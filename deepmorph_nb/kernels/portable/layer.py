@@ -46,7 +46,9 @@ class _ForwardPass:
     def __init__(
         self, x: Tensor, first: Tensor, second: Tensor, pointwise: Tensor, counts: Sequence[int], stride: int
     ) -> None:
-        units, size, self.groups = len(first), first.shape[-1], x.shape[1] // pointwise.shape[1]
+        units = len(first)
+        size = first.shape[-1]
+        self.groups = x.shape[1] // pointwise.shape[1]
         table, self.stepped = wiring_table(tuple(counts), self.groups, x.device)
         _, self.sign, self.polarity, _, self.factor, skip = table.T[..., None, None, None]
         centre = (torch.arange(size**2, device=x.device) == size**2 // 2).view(size, size)
@@ -57,7 +59,8 @@ class _ForwardPass:
         self.last = self.middle.clone()
         if len(x) and len(self.stepped):
             self.last[:, self.stepped] = _erode(self.middle[:, self.stepped], self.square, 1)
-        eroded, z = _erode(self.last, second, stride), self.z[..., ::stride, ::stride]
+        eroded = _erode(self.last, second, stride)
+        z = self.z[..., ::stride, ::stride]
         self.limited = (skip == Skip.LIMIT) & (z < self.polarity * eroded)
         self.skips = torch.where(self.limited, self.sign, (skip == Skip.SUBTRACT).int())  # the output's slope in z
         self.cores = torch.where(
@@ -99,7 +102,8 @@ def layer_backward(
 ) -> list[Tensor]:
     """The gradients in `layer`'s four tensors. It computes them all, whatever is `wanted` or `kept`."""
     saved = _ForwardPass(x, first, second, pointwise, counts, stride)
-    spread, stepped = grad[:, :, None] * pointwise[..., None, None], saved.stepped
+    spread = grad[:, :, None] * pointwise[..., None, None]
+    stepped = saved.stepped
     grad_last, grad_second = _back(torch.where(saved.limited, 0, saved.factor * spread), saved.last, second, stride)
     if len(x) and len(stepped):
         grad_last[:, stepped] = _back(grad_last[:, stepped], saved.middle[:, stepped], saved.square, 1)[0]

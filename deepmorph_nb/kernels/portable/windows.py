@@ -22,7 +22,8 @@ def by_rows(image: Tensor, inside: Tensor, added: Tensor | None, dims: int, lowe
 
     The last `dims` axes of `inside` and `added` are the window. Any before them broadcast with the image's.
     """
-    shape, loser = [int(side) for side in inside.shape[-dims:]], torch.inf if lowest else -torch.inf
+    shape = [int(side) for side in inside.shape[-dims:]]
+    loser = torch.inf if lowest else -torch.inf
     padded = F.pad(image, [side // 2 for side in reversed(shape) for _ in range(2)], value=outside)
     windows = padded.unfold(-1, shape[-1], 1)
 
@@ -42,17 +43,21 @@ def by_rows(image: Tensor, inside: Tensor, added: Tensor | None, dims: int, lowe
 # %% ../../../nbs/kernels/portable/05_windows.ipynb #1da2ef69
 def extremum(x: Tensor, heights: Tensor, lowest: bool, outside: float) -> Tensor:
     """The erosion or dilation of x (N, C, ...) by its group's odd heights (groups, ...)."""
-    inside, grouped = (heights != -torch.inf)[:, None], x.unflatten(1, (heights.shape[0], -1))
+    inside = (heights != -torch.inf)[:, None]
+    grouped = x.unflatten(1, (heights.shape[0], -1))
     added = torch.where(inside, (-heights if lowest else heights)[:, None], 0)
     return by_rows(grouped, inside, added, heights.ndim - 1, lowest, outside).flatten(1, 2)
 
 
 def extremum_backward(grad: Tensor, x: Tensor, heights: Tensor, lowest: bool, outside: float) -> list[Tensor]:
     """Its gradients in x and in the heights."""
-    radii, sign, sums = [side // 2 for side in heights.shape[:0:-1] for _ in range(2)], -1 if lowest else 1, []
-    left, best = (each.unflatten(1, (len(heights), -1)) for each in (grad, extremum(x, heights, lowest, outside)))
-    grad_padded = torch.zeros_like(padded := F.pad(x, radii, value=outside))
-    views = (Reach(0).views(each, *heights.shape) for each in (padded, grad_padded))
+    radii = [side // 2 for side in heights.shape[:0:-1] for _ in range(2)]
+    sign = -1 if lowest else 1
+    sums = []
+    left, best = (maps.unflatten(1, (len(heights), -1)) for maps in (grad, extremum(x, heights, lowest, outside)))
+    padded = F.pad(x, radii, value=outside)
+    grad_padded = torch.zeros_like(padded)
+    views = (Reach(0).views(image, *heights.shape) for image in (padded, grad_padded))
     for height, view, target in zip(heights.flatten(1).T[..., *[None] * heights.ndim], *views):
         won = torch.where((view + sign * height == best) & (height != -torch.inf), left, 0)
         target += won
@@ -69,5 +74,6 @@ def dilation_winners(flat: Tensor, weight: Tensor, anchors: Tensor, offsets: Ten
     for start in range(0, len(offsets), 32):
         places = anchors[:, None, None] + offsets[start : start + 32, None] + channels
         value, tap = (flat[:, places] + weight[start : start + 32]).max(2)
-        winners, best = torch.where(value > best, tap + start, winners), torch.maximum(value, best)
+        winners = torch.where(value > best, tap + start, winners)
+        best = torch.maximum(value, best)
     return winners
