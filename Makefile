@@ -47,6 +47,7 @@ figures: $(READY)
 	@mkdir -p runs
 	$(PAPERMILL) nbs/90_report.ipynb runs/90_report.ipynb -p out_dir figures
 	$(PAPERMILL) nbs/91_beyond.ipynb runs/91_beyond.ipynb -p out_dir figures
+	$(BIN)/python docs/generate.py
 
 # DEVICE=cpu trains without a GPU, and SKIP=whu_rs19,pavia_centre without those data sets.
 paper: $(READY)

@@ -56,6 +56,11 @@ def test_every_link_resolves():
     ]
 
 
+def test_the_generated_parts_of_the_docs_are_current():
+    for path, text in runpy.run_path(ROOT / "docs/generate.py")["filled_pages"]().items():
+        assert path.read_text(encoding="utf-8") == text, f"{path.name}: run `make figures`."
+
+
 def test_the_papers_index_is_whole():
     index = "\n".join(cell.source for cell in NOTEBOOKS[ROOT / "nbs/paper/00_index.ipynb"])
     links = re.findall(r"\[((?:Eq\.|Algorithm|Figure|Table) \w+)\]\((\S+)#cell-id=([\w-]+)\)", index)
