@@ -58,6 +58,7 @@ if TYPE_CHECKING:
     from deepmorph_nb.files.scenes import read_scene as read_scene
     from deepmorph_nb.plots.inside import plot_feature_maps as plot_feature_maps
     from deepmorph_nb.plots.inside import plot_footprints as plot_footprints
+    from deepmorph_nb.plots.prediction import plot_prediction as plot_prediction
 
 _LAZY = {
     "estimators.footprints": ["learn_footprint"],
@@ -69,6 +70,7 @@ _LAZY = {
     "files.maps": ["write_geotiff"],
     "files.scenes": ["read_scene"],
     "plots.inside": ["plot_feature_maps", "plot_footprints"],
+    "plots.prediction": ["plot_prediction"],
 }
 _load, _, _lazy_names = lazy_loader.attach("deepmorph_nb", submod_attrs=_LAZY)
 _names = [name for name, value in globals().items() if getattr(value, "__module__", "").startswith("deepmorph_nb.")]

@@ -105,18 +105,24 @@ class Estimator(BaseEstimator):
         raise NotImplementedError
 
     @usual_state()
-    def new_network(self, plan: Plan, reading: Reading, seed: int | None = None) -> nn.Module:
-        """An untrained network, by default from the estimator's seed."""
-        sizes = len(reading.classes.values), reading.channels, plan.side
-        return build(plan.method, *sizes, plan.recipe.design, int(self.seed if seed is None else seed))
+    def blank_network(self, plan: Plan, reading: Reading, seed: int = 0) -> nn.Module:
+        """The plan's network with random weights. Nothing is downloaded for it."""
+        return build(plan.method, len(reading.classes.values), reading.channels, plan.side, plan.recipe.design, seed)
+
+    def new_network(self, plan: Plan, reading: Reading) -> nn.Module:
+        """The network as training starts: drawn from the estimator's seed, and with any pretrained weights."""
+        network = self.blank_network(plan, reading, int(self.seed))
+        if plan.method.is_declared and hasattr(network, "fetch_pretrained"):
+            cast(Any, network).fetch_pretrained()
+        return network
 
     def signature(self, plan: Plan, reading: Reading) -> str:
         """A digest of the network, whatever its seed."""
         if plan.method.is_ours:
-            return layout_signature(self.new_network(plan, reading))
+            return layout_signature(self.blank_network(plan, reading))
         module = plan.method.network.__module__ if plan.method.is_declared else plan.method.name.partition(":")[0]
         maker = plan.method.network
-        return code_signature(maker, module.partition(".")[0], partial(self.new_network, plan, reading))
+        return code_signature(maker, module.partition(".")[0], partial(self.blank_network, plan, reading))
 
     def stored_plan(self, built: Mapping[str, Any]) -> Plan:
         """The plan that a saved model's `network` entry describes."""

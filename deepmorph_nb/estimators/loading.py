@@ -39,7 +39,7 @@ def _restore(description: dict[str, Any], tensors: dict[str, Tensor], path: Any,
     weights = {name.removeprefix("network."): tensor for name, tensor in tensors.items() if "." in name}
     scaling = {name: tensor.numpy() for name, tensor in tensors.items() if "." not in name}
     reading = Reading.from_plain(description | {"scaling": scaling})
-    network = model.new_network(plan, reading)
+    network = model.blank_network(plan, reading)
     network.load_state_dict(weights)
     return model.adopt(network, plan, reading, description["history"])
 

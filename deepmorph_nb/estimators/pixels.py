@@ -21,8 +21,9 @@ from .estimator import Estimator, Plan, classifier_recipe
 from ..files.bands import Cube
 from ..files.classes import Classes
 from ..files.examples import Example, find_scenes, label_files
-from ..files.maps import check_targets, write_map
+from ..files.maps import PREDICTED, PROBABILITIES, check_targets, write_map
 from ..files.marks import Marks, Unlabelled, open_marks
+from ..files.probabilities import write_probabilities
 from ..files.raster import MAX_BYTES, Raster, check_map_size, with_legend
 from ..files.scenes import open_scene
 from ..inputs.components import Components, check_window, cut_windows, padded_tile
@@ -38,6 +39,7 @@ from deepmorph_nb.training.prediction import (
     class_blocks,
     class_map,
     predict,
+    probability_blocks,
     probability_map,
     window_scorer,
 )
@@ -161,16 +163,48 @@ class PixelClassifier(Estimator):  # no ClassifierMixin, or cross-validation wou
         return probability_map(scene, self._scorer(scene), len(self.classes_), tile)
 
     @usual_state()
-    def predict_to_file(self, cube: Any, path: str | Path, *, tile: int = WINDOW_TILE, overwrite: bool = False) -> None:
+    def predict_to_file(
+        self,
+        cube: Any,
+        path: str | Path,
+        *,
+        tile: int = WINDOW_TILE,
+        overwrite: bool = False,
+        probabilities: bool = False,
+    ) -> None:
         """Writes the map of `cube` to `path`, as a GeoTIFF with the scene's grid and the legend, or as a PNG.
 
         A TIFF is written window by window, so the scene may be larger than memory. `path` appears only when it is
         complete. An untouched earlier prediction is renewed, but any other file needs `overwrite`.
+
+        With `probabilities`, the TIFF has a band of floats for each class, under its name, in place of the map.
         """
         scene = self._scene(cube)
-        check_targets([path], scene.raster.files, overwrite, self._trained_on)
-        blocks = class_blocks(scene, self._scorer(scene), tile)
-        write_map(Path(path).expanduser(), blocks, scene.raster, self._values(), self._reading.classes.legend)
+        seal = PROBABILITIES if probabilities else PREDICTED
+        check_targets([path], scene.raster.files, overwrite, self._trained_on, seal)
+        path = Path(path).expanduser()
+        if probabilities:
+            blocks = probability_blocks(scene, self._scorer(scene), len(self.classes_), tile)
+            write_probabilities(path, blocks, scene.raster, self.class_names_)
+        else:
+            blocks = class_blocks(scene, self._scorer(scene), tile)
+            write_map(path, blocks, scene.raster, self._values(), self._reading.classes.legend)
+
+    @usual_state()
+    def read_pair(self, cube: Any, labels: Any = None) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+        """What `plot_prediction` draws: up to three bands, the probabilities, and the true class indices or -1."""
+        check_is_fitted(self)
+        scene = self._scene(cube, pixel_bytes=64 + 4 * len(self.classes_))
+        shown = np.linspace(0, scene.shape[2] - 1, 3).round().astype(int)
+        values = np.empty((*scene.shape[:2], 3), np.float32)
+        for window in scene.raster.grid.windows(256):
+            values[window] = scene[window][..., shown]
+        truth = None
+        if labels is not None:
+            truth = np.full(scene.shape[:2], -1)
+            for window, indices in self._reading.classes.read(self._open(Example(cube, labels))[1]):
+                truth[window] = indices
+        return values, self.predict_proba(cube), truth
 
     def score(self, cube: Any, labels: Any) -> float:
         """The share of labelled pixels with data that are classified correctly, from 0 to 1. Takes what `fit` takes."""

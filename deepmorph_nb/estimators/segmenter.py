@@ -25,8 +25,9 @@ from .estimator import Estimator, Plan, fit_identity
 from ..files.bands import Cube
 from ..files.classes import MASK_VALUES
 from ..files.examples import Example, find_pairs, find_unlabelled, is_folder, label_files, listed
-from ..files.maps import check_targets, mask_suffix, write_map
+from ..files.maps import PREDICTED, PROBABILITIES, check_targets, mask_suffix, write_map
 from ..files.marks import Unlabelled
+from ..files.probabilities import write_probabilities
 from ..files.raster import MAX_BYTES, check_map_size, with_legend
 from ..files.scenes import is_path
 from ..inputs.images import load_pair, open_image, read_mask, read_masked_images
@@ -40,7 +41,15 @@ from ..training.history import History
 from ..training.holdout import hold_back, squares_after
 from ..training.host import usual_state
 from ..training.loop import Progress, stored_identity
-from ..training.prediction import DENSE_TILE, Scorer, class_blocks, class_map, dense_scorer, probability_map
+from deepmorph_nb.training.prediction import (
+    DENSE_TILE,
+    Scorer,
+    class_blocks,
+    class_map,
+    dense_scorer,
+    probability_blocks,
+    probability_map,
+)
 from ..training.recipes import SegmentationRecipe, for_warm_start, segmentation_recipe
 from ..training.scores import confusion, mean_iou
 from ..training.settings import check_effect
@@ -216,14 +225,24 @@ class Segmenter(Estimator):
         return self._for_each(probabilities, image)
 
     @usual_state()
-    def predict_to_file(self, image: Any, path: str | Path, *, tile: int = DENSE_TILE, overwrite: bool = False) -> None:
+    def predict_to_file(
+        self,
+        image: Any,
+        path: str | Path,
+        *,
+        tile: int = DENSE_TILE,
+        overwrite: bool = False,
+        probabilities: bool = False,
+    ) -> None:
         """Writes the mask of one image to a PNG or a TIFF, or those of several into the folder `path`.
 
         A name without a suffix, or one that ends in a slash, is a folder.
 
-        A TIFF gets the image's georeferencing, if it has any. It is written window by window, so the image may be
+        A TIFF gets the image's georeferencing or pixel size. It is written window by window, so the image may be
         larger than memory. A file appears only when it is complete. Untouched earlier masks of a model are renewed,
         but any other file needs `overwrite`.
+
+        With `probabilities`, each file is a TIFF with a band of floats for each class, under its name.
         """
         check_is_fitted(self)
         is_file = not names_folder(path) and Path(path).suffix.lower() in (".png", ".tif", ".tiff", ".jpg", ".jpeg")
@@ -233,9 +252,8 @@ class Segmenter(Estimator):
         bands = self._reading.bands
         values = self._values()
         examples, is_single = find_unlabelled(image, bands, outside=path)
-        if (
-            is_file and isinstance(image, list) and (len(image) == 1 or not bands.grey)
-        ):  # the files of one image's bands
+        lists_band_files = isinstance(image, list) and (len(image) == 1 or not bands.grey)
+        if is_file and lists_band_files:
             examples = [Example(image if len(image) > 1 else image[0])]
             is_single = True
         if is_file and not is_single:
@@ -251,12 +269,28 @@ class Segmenter(Estimator):
         read = list[Path]()
         for index, example in enumerate(examples):
             raster = open_image(example.image, index, bands, lambda _: None)
-            targets.append(path / (example.name + mask_suffix(raster, int(values.max()))) if in_folder else path)
+            suffix = ".tif" if probabilities else mask_suffix(raster, int(values.max()))
+            targets.append(path / (example.name + suffix) if in_folder else path)
             read += raster.files
-        check_targets(targets, read, overwrite, self._trained_on)
+        check_targets(targets, read, overwrite, self._trained_on, PROBABILITIES if probabilities else PREDICTED)
         for index, (example, target) in enumerate(zip(progress_bar(examples, "Predicting"), targets)):
             cube, scorer, side = self._open(example.image, index, tile)
-            write_map(target, class_blocks(cube, scorer, side), cube.raster, values, self._reading.classes.legend)
+            if probabilities:
+                blocks = probability_blocks(cube, scorer, len(self.classes_), side)
+                write_probabilities(target, blocks, cube.raster, self.class_names_)
+            else:
+                write_map(target, class_blocks(cube, scorer, side), cube.raster, values, self._reading.classes.legend)
+
+    @usual_state()
+    def read_pair(self, image: Any, mask: Any = None) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+        """What `plot_prediction` draws: the image's values, the probabilities, and the true class indices or -1."""
+        check_is_fitted(self)
+        examples = find_unlabelled(image, self._reading.bands)[0] if mask is None else find_pairs(image, mask)
+        if len(examples) != 1:
+            raise ValueError(f"plot_prediction takes one image, got {len(examples)}.")
+        cube, scorer, side = self._open(examples[0].image, 0, DENSE_TILE, 64 + 4 * len(self.classes_))
+        truth = None if mask is None else self._truth(cube, examples[0].labels)
+        return cube[:, :], probability_map(cube, scorer, len(self.classes_), side), truth
 
     @usual_state()
     def score(self, images: Any, masks: Any) -> float:
@@ -265,12 +299,10 @@ class Segmenter(Estimator):
         It takes what `fit` takes. Of a folder with a split, it takes test, or else val.
         """
         check_is_fitted(self)
-        classes = self._reading.classes
         counts = np.zeros((len(self.classes_),) * 2, int)
         for index, example in enumerate(progress_bar(find_pairs(images, masks, ("test", "validation")), "Scoring")):
             cube, scorer, side = self._open(example.image, index, DENSE_TILE, 8)
-            marks = load_pair(cube, example.labels, self.unlabelled, self.class_column, classes.mask_values)
-            truth = read_mask(marks, classes)
+            truth = self._truth(cube, example.labels)
             for block, predicted in class_blocks(cube, scorer, side):
                 counts += confusion(truth[block], predicted, len(counts))
         if not counts.any():
@@ -346,6 +378,10 @@ class Segmenter(Estimator):
             else earlier | {name: held_squares if held else [] for name, held_squares in squares.items()}
         )
         return plan._replace(recipe=recipe), TrainingSet(samples, replace(reading, held_back=kept), data.summary, held)
+
+    def _truth(self, cube: Cube, mask: Any) -> np.ndarray:
+        classes = self._reading.classes
+        return read_mask(load_pair(cube, mask, self.unlabelled, self.class_column, classes.mask_values), classes)
 
     def _network_input(self, image: Any) -> Tensor:
         cube = self._open(image, 0, DENSE_TILE, pixel_bytes=1024)[0]

@@ -160,7 +160,7 @@ class Reading:
             "classes": self.classes.to_plain(),
             "scaling": self.scaling,
             "limits": self.limits,
-            "exposure": self.exposure and [list(band) for band in self.exposure],
+            "exposure": [[*band[:-1], band.ground and list(band.ground)] for band in self.exposure or ()] or None,
             "fills_gaps": self.fills_gaps,
             "held_back": self.held_back,
         }

@@ -6,7 +6,6 @@
 __all__ = ['TUNED_CONVNET', 'TUNED_DEEPMORPHNET', 'FrozenDeepMorphNet', 'HybridNet', 'NormedDeepMorphNet', 'PretrainedResNet']
 
 # %% ../../nbs/beyond/04_variants.ipynb #94c9a0d5
-import os
 from dataclasses import replace
 from typing import Any
 
@@ -28,6 +27,7 @@ from deepmorph_nb.networks.architectures import (
     morphological_block,
     with_arguments,
 )
+from .imagenet import load_imagenet
 from .method import declare
 
 # %% ../../nbs/beyond/04_variants.ipynb #d21684b8
@@ -84,17 +84,6 @@ declare(
 )(ConvNet)
 
 # %% ../../nbs/beyond/04_variants.ipynb #69a9447a
-def _imagenet_weights() -> dict[str, Tensor]:
-    try:
-        from huggingface_hub import hf_hub_download
-    except ImportError:
-        raise ImportError("The pretrained ResNet-18 needs huggingface_hub. Run: pip install huggingface_hub") from None
-    from safetensors.torch import load_file
-
-    offline = os.environ.get("DEEPMORPH_OFFLINE", "0") not in ("", "0")
-    return load_file(hf_hub_download("timm/resnet18.a1_in1k", "model.safetensors", local_files_only=offline))
-
-
 @declare("resnet18_pretrained", "ResNet-18, pretrained", tasks=["images"], fitter="svm")
 class PretrainedResNet(nn.Module):
     """A frozen ResNet-18 on standardised RGB images, and a linear head."""
@@ -110,9 +99,12 @@ class PretrainedResNet(nn.Module):
                 f"The pretrained ResNet-18 takes RGB images, but these have {in_channels} bands. Choose another method."
             )
         self.features = resnet18().requires_grad_(False)
-        self.features.load_state_dict(_imagenet_weights())
         self.features.fc = nn.Identity()
         self.head = nn.Sequential(nn.Flatten(), nn.Linear(512, num_classes))
+
+    def fetch_pretrained(self) -> None:
+        """Loads the ImageNet weights."""
+        load_imagenet(self.features)
 
     def forward(self, x: Tensor) -> Tensor:
         return self.head(self.features.eval()(x))

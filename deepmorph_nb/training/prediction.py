@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['ONE_PASS', 'PREDICTION_PIXELS', 'Scorer', 'WINDOW_TILE', 'DENSE_TILE', 'by_regions', 'outputs', 'predict',
-           'window_scorer', 'dense_scorer', 'class_blocks', 'class_map', 'probability_map']
+           'window_scorer', 'dense_scorer', 'class_blocks', 'class_map', 'probability_blocks', 'probability_map']
 
 # %% ../../nbs/training/08_prediction.ipynb #1f7c752d
 from collections.abc import Callable, Iterator
@@ -151,9 +151,16 @@ def class_map(cube: Any, scorer: Scorer, values: np.ndarray, tile: int) -> np.nd
     return labels
 
 
+def probability_blocks(
+    cube: Any, scorer: Scorer, classes: int, tile: int, blank: float = np.nan
+) -> Iterator[tuple[Window, np.ndarray]]:
+    """Each block that has data, with its probabilities (h, w, classes), which are `blank` at its empty pixels."""
+    return _blocks(cube, lambda *where: scorer(*where).softmax(1), np.full(classes, blank, np.float32), tile)
+
+
 def probability_map(cube: Any, scorer: Scorer, classes: int, tile: int) -> np.ndarray:
     """(H, W, classes) of float32."""
     probabilities = np.zeros((*cube.shape[:2], classes), np.float32)
-    for block, values in _blocks(cube, lambda *where: scorer(*where).softmax(1), np.zeros(classes, np.float32), tile):
+    for block, values in probability_blocks(cube, scorer, classes, tile, blank=0):
         probabilities[block] = values
     return probabilities
