@@ -7,8 +7,9 @@ LIBRARY := '^[012]'
 PYTEST := $(BIN)/pytest -q -n 2 --dist worksteal
 PAPER_DIR ?= runs/paper
 DEVICE ?= cuda
+DATA_DIR ?= data
 
-.PHONY: run lint check test docs lab export figures paper gpu-check
+.PHONY: run lint check test docs lab export outputs figures paper gpu-check
 
 # Spinning threads suffer beside other work.
 run lab: export OMP_WAIT_POLICY ?= PASSIVE
@@ -43,10 +44,15 @@ export: $(READY)
 	$(BIN)/nbdev-clean
 	$(BIN)/nbdev-export
 
+# NOTEBOOKS="nbs/00_tour.ipynb nbs/paper" takes only those. DATA_DIR holds the data behind the committed records.
+outputs: $(READY)
+	$(BIN)/python docs/store_outputs.py --data-dir '$(DATA_DIR)' $(NOTEBOOKS)
+	$(BIN)/nbdev-clean
+
 figures: $(READY)
 	@mkdir -p runs
 	$(PAPERMILL) nbs/90_report.ipynb runs/90_report.ipynb -p out_dir figures
-	$(PAPERMILL) nbs/91_beyond.ipynb runs/91_beyond.ipynb -p out_dir figures
+	$(PAPERMILL) nbs/91_beyond.ipynb runs/91_beyond.ipynb -p out_dir figures/beyond
 	$(BIN)/python docs/generate.py
 
 # DEVICE=cpu trains without a GPU, and SKIP=whu_rs19,pavia_centre without those data sets.

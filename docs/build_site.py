@@ -19,7 +19,9 @@ import deepmorph_nb as dm
 
 ROOT = Path(__file__).parents[1]
 SOURCE, SITE = ROOT / "build" / "site", ROOT / "_site"
-MANUAL = ["reference", "api", "files", "long-runs", "performance", "paper-gaps", "formats"]
+MANUAL = "reference api settings files long-runs performance paper-gaps test-data formats call-path".split()
+# Lines of 120 characters then fit a window of 1,400 pixels. A narrower one wraps them.
+WIDTHS = {"sidebar-width": "220px", "body-width": "1000px", "margin-width": "170px", "gutter-width": "1em"}
 LIBRARY = {
     "layers": "The full layer",
     "operators": "Operators",
@@ -65,8 +67,9 @@ def as_page(path: Path) -> dict[str, Any]:
         if cell.cell_type == "markdown":
             page.append({"cell_type": "markdown", "source": for_quarto(cell.source)})
         elif cell.source.strip():
-            outputs = [each for each in cell.outputs if not any("widget" in kind for kind in each.get("data", ()))]
-            page.append({"cell_type": "code", "source": cell.source, "outputs": outputs, "execution_count": None})
+            source = "#| echo: false\n" if "hide_input" in cell.directives_ else ""
+            source += cell.source
+            page.append({"cell_type": "code", "source": source, "outputs": cell.outputs, "execution_count": None})
     page = [cell | {"metadata": {}, "source": cell["source"].splitlines(keepends=True)} for cell in page]
     kernel = {"name": "python3", "display_name": "Python 3", "language": "python"}
     return {"cells": page, "metadata": {"kernelspec": kernel}, "nbformat": 4, "nbformat_minor": 4}
@@ -130,7 +133,7 @@ def settings() -> dict[str, Any]:
     return {
         "project": {"type": "website", "render": ["**/*.md", "**/*.ipynb"], "resources": ["LICENSE", "CITATION.cff"]},
         "website": {"title": "deepmorph_nb", "page-navigation": True, "sidebar": sidebar},
-        "format": {"html": html | {"grid": {"body-width": "1000px"}}},
+        "format": {"html": html | {"code-overflow": "wrap", "grid": WIDTHS}},
         "execute": {"enabled": False},
     }
 

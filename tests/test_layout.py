@@ -69,8 +69,14 @@ def test_the_papers_index_is_whole():
     for item, path, name in links:
         (cell,) = (cell for cell in NOTEBOOKS[(ROOT / "nbs/paper" / path).resolve()] if cell.id == name)
         kind, number = item.split()
-        evidence = {"Eq.": f"\\tag{{{number}}}", "Algorithm": "Forward", "Figure": "draw_", "Table": "save_table"}
-        assert evidence[kind] in cell.source, item
+        shown = {form: data for output in cell.get("outputs", ()) for form, data in output.get("data", {}).items()}
+        if kind == "Table":
+            assert "<th>Paper (%)</th>" in shown["text/html"], item
+            assert {"I": "Squares", "II": "UC Merced", "III": "Pavia University"}[number] in shown["text/html"], item
+        elif kind == "Figure":
+            assert "image/png" in shown or (number in "567" and "# Drawn when you run" in cell.source), item
+        else:
+            assert {"Eq.": f"\\tag{{{number}}}", "Algorithm": "Forward"}[kind] in cell.source, item
 
 
 def test_each_folder_is_numbered_and_in_the_sites_sidebar():
@@ -155,6 +161,13 @@ def test_help_names_each_argument_and_its_example_runs(name, tmp_path, monkeypat
     example = doctest.DocTestParser().get_doctest(text, {"dm": dm, "np": np, "torch": torch}, name, None, None)
     results = doctest.DocTestRunner().run(example)
     assert results.attempted and not results.failed
+
+
+def test_stored_outputs_are_fit_to_read():
+    for path, cells in NOTEBOOKS.items():
+        for output in (output for cell in cells for output in cell.get("outputs", ())):
+            assert output.get("name") != "stderr", f"{path.name} has a red output"
+            assert not re.search(r"^\|:?--", output.get("text", ""), re.MULTILINE), f"{path.name} has a raw table"
 
 
 def test_stored_outputs_name_no_local_path():

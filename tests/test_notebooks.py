@@ -54,7 +54,7 @@ def test_aerial_on_a_folder_laid_out_like_whu_rs19_and_its_report(tmp_path):
     assert {(record["fold"], *record["samples"].values()) for record in records} == {(2, 9, 3, 3)}
 
     papermill("90_report", tmp_path, results_dir="runs", out_dir="report")
-    verdicts = pd.read_csv(tmp_path / "report/verdicts_aerial.csv")
+    verdicts = pd.read_csv(tmp_path / "report/studies/verdicts_aerial.csv")
     judged = verdicts[verdicts["Verdict"] != "not run"]
     assert (
         judged[["Data", "Verdict"]].to_numpy().tolist() == [["WHU-RS19", "inconclusive"]] * 6
@@ -175,9 +175,11 @@ def test_footprint_trials(tmp_path):
 
 
 def test_committed_tables_follow_from_the_committed_records(tmp_path):
-    for report in ("90_report", "91_beyond"):
-        papermill(report, tmp_path, results_dir=ROOT / "data/results", out_dir="figures")
-    ours, committed = ({path.name: path for path in (root / "figures").iterdir()} for root in (tmp_path, ROOT))
-    assert ours.keys() == committed.keys(), "Run `make figures`."
+    for report, out_dir in (("90_report", "figures"), ("91_beyond", "figures/beyond")):
+        papermill(report, tmp_path, results_dir=ROOT / "data/results", out_dir=out_dir)
+    ours, committed = (
+        {str(path.relative_to(root)): path for path in root.glob("figures/**/*.*")} for root in (tmp_path, ROOT)
+    )
+    assert {*ours, "figures/README.md"} == set(committed), "Run `make figures`."
     for name in (name for name in ours if name.endswith(".csv")):
         assert ours[name].read_bytes() == committed[name].read_bytes(), "Run `make figures`."

@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['accuracies', 'mean_and_spread', 'accuracy_text', 'train_minutes', 'results_table', 'class_table', 'to_markdown',
-           'save_table']
+           'save_table', 'show_table']
 
 # %% ../../nbs/experiments/07_tables.ipynb #7606a369
 import re
@@ -19,6 +19,7 @@ from ..checks import atomic_path, check_replaceable
 from .descriptions import groups, headings, label, protocols, title
 from .published import PAPER
 from .records import Record
+from ..progress import is_watched
 
 # %% ../../nbs/experiments/07_tables.ipynb #803bc0f1
 def accuracies(records: Iterable[Record], measure: str = "average_accuracy") -> list[float]:
@@ -187,3 +188,12 @@ def save_table(table: pd.DataFrame, stem: Path) -> pd.DataFrame:
         with atomic_path(f"{stem}.{suffix}") as partial:
             partial.write_text(text, encoding="utf-8", newline="")
     return table
+
+# %% ../../nbs/experiments/07_tables.ipynb #4d44768e
+def show_table(table: pd.DataFrame) -> None:
+    """Renders a whole table in a notebook."""
+    from IPython.display import HTML, display  # the package also runs without Jupyter
+
+    display(HTML(table.to_html(index=False, border=0)))
+    if not is_watched():
+        print(to_markdown(table))

@@ -286,9 +286,10 @@ def survey_classes(files: Sequence[Marks], mask_values: str = "auto") -> Classes
     elif is_asked:
         strays = find_strays(survey)
         if strays:
-            ends = [0, white_of(survey) or 0] if files[0].dense else [white_of(survey) or 0]
-            if any(isinstance(key, tuple) for key in keys):  # colours have no black and white ends
-                ends = []
+            ends: list[float] = []
+            if not any(isinstance(key, tuple) for key in keys):  # colours have no black and white ends
+                white = white_of(survey) or 0
+                ends = [0, white] if files[0].dense else [white]
             keys = list(dict.fromkeys([*ends, *(key for key in keys if key not in strays)]))
             mask_values = "greys"
     _check_classes(survey, keys)

@@ -9,6 +9,7 @@ __all__ = ['IDENTITY_LEAD', 'MOST_WEIGHTS', 'filter_places', 'MorphLayer', 'foot
 import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -16,14 +17,16 @@ import torch
 from torch import Tensor, nn
 
 from ..checks import check_choice, check_count
-from ..operators.backends import as_in_forward
-from ..operators.erosion import LAYOUTS, check_batch
+from ..operators.backends import as_in_forward, backend_for, is_eager
+from ..operators.erosion import LAYOUTS, check_batch, computing_type
+from ..operators.exporting import real_values, units_by_taps
 from ..operators.flips import SCORE_LEAD, flip_units, initial_scores, limit_scores, threshold_scores
 from ..operators.framework import max_binarize
 from ..operators.geometry import PADDING_MODES, Axis, Size, axes_of, centred, with_geometry
 from ..operators.heights import height_units
 from ..operators.inputs import as_footprint, to_array
-from ..operators.layer import morph_units
+from ..operators.layer import LAYER, morph_units
+from ..operators.one_call import layer_in_one_call, second_filters, second_runs
 from ..operators.registration import as_leaf, laid_out_like
 from ..units import KINDS, UNITS, Skip, unit_kinds
 from ..upgrade import upgrade_layer
@@ -65,27 +68,6 @@ def _initial_pointwise(units: int, channels: int, groups: int, init: str) -> Ten
         return torch.eye(channels).repeat(groups, 1)
     return torch.randn(units, channels) / math.sqrt(channels)
 
-# %% ../../nbs/layers/01_morph_layer.ipynb #7ea356d6
-def _second_filters(first: Tensor, untied_filters: Tensor, counts: Sequence[int], mirror: bool) -> Tensor:
-    """The second stage's one-hot filters, from the `first` stage's and the untied units' `own`."""
-    sources = {
-        "own": untied_filters,
-        "mirrored": first.flip(list(range(2, first.ndim))) if mirror else first,
-        "same": first,
-    }
-    runs: list[tuple[str, int, int]] = []
-    unit = untied = 0
-    for kind, count in zip(UNITS.values(), counts):
-        source = "own" if not kind.tied else "mirrored" if kind.stages > 1 else "same"
-        start = unit if kind.tied else untied
-        if runs and (runs[-1][0], runs[-1][2]) == (source, start):  # fewer slices make a cheaper gradient
-            runs[-1] = source, runs[-1][1], start + count
-        elif count:
-            runs.append((source, start, start + count))
-        unit = unit + count
-        untied = untied + count * (not kind.tied)
-    return torch.cat([sources[source][start:stop] for source, start, stop in runs])
-
 # %% ../../nbs/layers/01_morph_layer.ipynb #8c7ee9bf
 def _transposed(values: Tensor, parts: int, dim: int = 0) -> Tensor:
     """Deals the entries along `dim`, which lie in `parts` runs, one from each run in turn.
@@ -110,6 +92,7 @@ def _check_arguments(
         raise ValueError(f"groups={groups} must divide both in_channels={in_channels} and the {units} units.")
 
 
+_remembered_axes = lru_cache(maxsize=256, typed=True)(axes_of)
 MOST_WEIGHTS = 2**29  # 2 GiB, and several times that with gradients and an optimiser
 
 
@@ -256,6 +239,27 @@ class MorphLayer(nn.Module):
         if isinstance(x, Tensor) and x.ndim == self.dims + 1:
             return self.forward(x[None])[0]
         _check_input(x, self.in_channels, self.dims)
+        with as_in_forward(self):
+            backend = backend_for(x)
+            if not self._suits_one_call(x, backend):
+                out = self._by_operators(x, backend)
+            elif x.dtype == self.pointwise.dtype and self.groups in (1, self.out_channels):
+                return laid_out_like(self._in_one_call(x, backend, self.bias), x)
+            else:
+                out = self._in_one_call(x.to(self.pointwise.dtype), backend, bias=None).to(x.dtype)
+        out = laid_out_like(_transposed(out, self.out_channels // self.groups, dim=1), x)
+        return out if self.bias is None else out + self.bias[:, *[None] * self.dims].to(out.dtype)
+
+    def _by_operators(self, x: Tensor, backend: str) -> Tensor:
+        axes = self._axes()
+        footprints = self._constant_footprints(axes) if backend == "onnx" else None
+        if footprints:
+            first, second = footprints
+            kinds = unit_kinds(self.counts)
+            pointwise = _transposed(self.pointwise, self.groups)
+            return with_geometry(
+                lambda x, step: units_by_taps(x, kinds, first, second, pointwise, step), x, axes, self.padding_mode
+            )
         units: Any = morph_units
         if not self.flat:
             units = height_units
@@ -264,12 +268,38 @@ class MorphLayer(nn.Module):
             if self.training:
                 for scores in footprint_parameters(self):
                     limit_scores(scores)
-        axes = self._axes()
         weights = *self._filters(axes), _transposed(self.pointwise, self.groups)
-        with as_in_forward(self):
-            out = with_geometry(lambda x, step: units(x, *weights, self.counts, step), x, axes, self.padding_mode)
-        out = laid_out_like(_transposed(out, self.out_channels // self.groups, dim=1), x)
-        return out if self.bias is None else out + self.bias[:, *[None] * self.dims].to(out.dtype)
+        return with_geometry(lambda x, step: units(x, *weights, self.counts, step), x, axes, self.padding_mode)
+
+    def _constant_footprints(self, axes: tuple[Axis, ...]) -> list[np.ndarray] | None:
+        """Both stages' masks, sorted by kind and centred, if an exporter may treat them as constants."""
+        weights = [self.weight] if self.second_weight is None else [self.weight, self.second_weight]
+        with real_values(weights) as real:
+            if not (real and self.flat and self.dims == 2):
+                return None
+            return [filters.sum(1).cpu().numpy() > 0 for filters in self._filters(axes, real)]
+
+    def _suits_one_call(self, x: Tensor, backend: str) -> bool:
+        if not (self.flat and self.gradient == "algorithm1" and is_eager(x)):
+            return False
+        weights = self.pointwise
+        if type(weights) is not nn.Parameter or weights.device != x.device or weights.dtype != computing_type(x):
+            return False
+        return backend != "portable" and LAYER.resolve(backend, x if x.dtype == weights.dtype else x.float()) == backend
+
+    def _in_one_call(self, x: Tensor, backend: str, bias: Tensor | None) -> Tensor:
+        axes = self._axes()
+        scores = _transposed(self.weight, self.groups)
+        own: Tensor | None = self.second_weight
+        if not self._weights_are_filters(axes):
+            scores = self._placed(scores, axes)
+            own = None if own is None else self._placed(own, axes)
+        pointwise = _transposed(self.pointwise, self.groups)
+
+        def units(image: Tensor, stride: int) -> Tensor:
+            return layer_in_one_call(image, (scores, own, pointwise, bias), self.counts, stride, self.mirror, backend)
+
+        return with_geometry(units, x, axes, self.padding_mode)
 
     def footprints(self, stage: int = 1) -> np.ndarray:
         """Boolean masks (units, *kernel_size) of the first or second `stage`, in the order of `kinds`.
@@ -327,10 +357,13 @@ class MorphLayer(nn.Module):
     def _unit_codes(self) -> Tensor:
         """Whether the layer is flat, and then each unit's row in `UNITS`."""
         rows = [list(UNITS).index(kind) for kind in self.kinds]
-        return torch.tensor([int(self.flat), *rows], dtype=torch.int16, device="cpu")
+        return torch.tensor([int(self.flat), *rows], device="cpu")
 
     def _axes(self) -> tuple[Axis, ...]:
-        return axes_of(self.kernel_size, self.stride, self.padding, self.dilation, self.dims)
+        arguments = self.kernel_size, self.stride, self.padding, self.dilation, self.dims
+        if torch.compiler.is_compiling() or list in map(type, arguments):
+            return axes_of(*arguments)
+        return _remembered_axes(*arguments)
 
     def _window(self) -> tuple[int, ...]:
         return tuple(axis.taps for axis in self._axes())
@@ -338,16 +371,23 @@ class MorphLayer(nn.Module):
     def _untied(self) -> list[int]:
         return [unit for unit, kind in enumerate(unit_kinds(self.counts)) if not kind.tied]
 
-    def _filters(self, axes: tuple[Axis, ...] = ()) -> tuple[Tensor, Tensor]:
+    def _filters(self, axes: tuple[Axis, ...] = (), weights: Sequence[Tensor] = ()) -> tuple[Tensor, Tensor]:
         """Both stages' one-hot filters or heights, sorted by kind, and centred if `axes` are given."""
+        first = self._placed(_transposed(weights[0] if weights else self.weight, self.groups), axes)
+        own = first
+        if self.second_weight is not None:
+            own = self._placed(weights[1] if weights else self.second_weight, axes)
+        return first, second_filters(first, own, second_runs(self.counts, self.mirror))
 
-        def placed(weight: Tensor) -> Tensor:
-            filters, blank = (self._one_hot(weight), 0.0) if self.flat else (weight, -math.inf)
-            return centred(filters, axes, self.flat and self.dims == 2, blank) if axes else filters
+    def _placed(self, weight: Tensor, axes: tuple[Axis, ...]) -> Tensor:
+        filters = self._one_hot(weight) if self.flat else weight
+        blank = 0.0 if self.flat else -math.inf
+        return centred(filters, axes, self.flat and self.dims == 2, blank) if axes else filters
 
-        first = placed(_transposed(self.weight, self.groups))
-        untied = first if self.second_weight is None else placed(self.second_weight)
-        return first, _second_filters(first, untied, self.counts, self.mirror)
+    def _weights_are_filters(self, axes: tuple[Axis, ...]) -> bool:
+        """Whether the kernels can read the weights as they are: as odd squares without gaps."""
+        rows, columns = axes
+        return rows.taps == columns.taps == rows.extent == columns.extent and rows.taps % 2 == 1
 
     def _initial_weights(self, points: int) -> dict[str, Tensor]:
         """Drawn on the CPU, so that a seed gives the same layer on any device."""

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .morph_layer import MorphLayer, filter_places
+from ..operators.geometry import Axis
 
 # %% ../../nbs/beyond/01_sliding.ipynb #6f3e5ab9
 def place_points(points: Tensor, size: int) -> Tensor:
@@ -41,6 +42,9 @@ class SlidingMorphLayer(MorphLayer):
 
     def _one_hot(self, weight: Tensor) -> Tensor:
         return place_points(weight, self._side())
+
+    def _weights_are_filters(self, axes: tuple[Axis, ...]) -> bool:
+        return False
 
     def _put(self, filters: Tensor, mask: Tensor) -> None:
         filters.copy_(self._coordinates(filter_places(mask, len(filters))))

@@ -15,14 +15,16 @@ from torch import Tensor
 # %% ../../nbs/paper/03_framework.ipynb #f4c5631b
 def depthwise_convolution(y: Tensor, weight: Tensor, stride: int = 1, padding: int = 0) -> Tensor:
     """Eq. 17 for each filter: y (N, C, H, W) and weight (F, s, s) give (N, C, F, H', W')."""
-    # Autocast and cuDNN may round or transform the pixels, and a picked pixel must arrive unchanged.
-    with (
-        torch.autocast(y.device.type, enabled=False),
-        torch.backends.cudnn.flags(enabled=False) if y.is_cuda else nullcontext(),
-    ):
-        exact = torch.float64 if y.is_cuda else y.dtype  # the backward pass runs outside this block, perhaps in TF32
-        planes = F.conv2d(y.flatten(0, 1)[:, None].to(exact), weight[:, None].to(exact), stride=stride, padding=padding)
-    return planes.unflatten(0, y.shape[:2]).to(y.dtype)
+    channels = y.flatten(0, 1)[:, None]  # each channel becomes an image of its own
+    filtered = _exact_conv2d(channels, weight[:, None], stride, padding)
+    return filtered.unflatten(0, y.shape[:2])
+
+# %% ../../nbs/paper/03_framework.ipynb #8cd12f3a
+def _exact_conv2d(y: Tensor, weight: Tensor, stride: int, padding: int) -> Tensor:
+    without_cudnn = torch.backends.cudnn.flags(enabled=False) if y.is_cuda else nullcontext()
+    exact = torch.float64 if y.is_cuda else y.dtype  # the backward pass runs unguarded, perhaps in TF32
+    with torch.autocast(y.device.type, enabled=False), without_cudnn:
+        return F.conv2d(y.to(exact), weight.to(exact), stride=stride, padding=padding).to(y.dtype)
 
 # %% ../../nbs/paper/03_framework.ipynb #d920b824
 def max_binarize(weight: Tensor) -> Tensor:

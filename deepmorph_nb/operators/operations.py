@@ -7,6 +7,7 @@ __all__ = ['OPERATIONS', 'Kernels', 'in_triton', 'has_no_nan', 'is_small_float32
            'Operation']
 
 # %% ../../nbs/operators/10_operations.ipynb #1897474d
+import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache
@@ -40,7 +41,7 @@ def in_triton(module: str, *names: str) -> Callable[[], Kernels]:
 # %% ../../nbs/operators/10_operations.ipynb #75a83c1d
 def has_no_nan(x: Tensor, *_: Any) -> bool:
     """Whether x has no NaN. A sum is the quickest way to tell."""
-    return not x.sum().isnan()
+    return not math.isnan(x.sum().item())
 
 
 def is_small_float32(x: Tensor, *_: Any) -> bool:

@@ -7,7 +7,7 @@ __all__ = ['CROPS', 'PIXELS', 'Change', 'BROAD', 'GAMMA', 'MILD_GAIN', 'LIGHT_PO
            'needs_levels', 'harmless_changes', 'chosen_recipe', 'describe_choice']
 
 # %% ../../nbs/training/15_choices.ipynb #9bc760b1
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -19,7 +19,8 @@ from sklearn.ensemble import ExtraTreesClassifier
 from torch import Tensor
 
 from ..inputs.samples import MaskedImages, grouped
-from .crops import Crop, class_anchors, crop_side, cut, relit, turned, with_clutter, with_gamma
+from .crop_changes import Crop, Lightings, relit, turned, with_clutter, with_gamma
+from .crops import class_anchors, crop_side, cut
 from .recipes import SegmentationRecipe
 from .symmetries import SYMMETRIES
 
@@ -51,6 +52,11 @@ PIXELS = 3000
 Change = Callable[[Crop, np.random.Generator], Crop]
 
 
+def _stacked(crops: Iterable[Crop]) -> tuple[Tensor, Tensor]:
+    inputs, masks = zip(*crops)
+    return torch.from_numpy(np.stack(inputs)).contiguous(), torch.from_numpy(np.stack(masks)).contiguous()
+
+
 class Trials:
     """Some labelled pixels of `data`, on which changes are tried."""
 
@@ -60,7 +66,7 @@ class Trials:
         pools = [class_places for class_places in class_anchors(data, classes) if len(class_places)]
         self.anchors = [rng.choice(pools[number % len(pools)]) for number in range(CROPS)]
         self.noise = 8 / min(map(len, pools), default=1) ** 0.5  # of an error, in points
-        x, y = map(torch.stack, zip(*self._crops(_chequered(data, max(1, self.side * 2 // 3)))))
+        x, y = _stacked(self._crops(_chequered(data, max(1, self.side * 2 // 3))))
         codes = y.numpy().ravel()
         energy = _blurred((x - _blurred(x, 8)).square().mean(1), 1).numpy().ravel()
         turn = rng.exponential(size=len(codes)) / (energy + energy.mean() + 1e-9)  # the earliest are drawn
@@ -70,13 +76,13 @@ class Trials:
         self.labels, self.colours = np.divmod(codes[chosen], 2)
         numbers = np.full(len(codes), -1)
         numbers[chosen] = np.arange(len(chosen))
-        self.numbers = torch.from_numpy(numbers).view(CROPS, self.side, self.side)
+        self.numbers = numbers.reshape(CROPS, self.side, self.side)
 
     def features(self, data: MaskedImages, change: Change = lambda crop, _: crop) -> np.ndarray:
         """The pixels as the forest sees them, in a view `data` of the images and after a change of their crops."""
         rng = np.random.default_rng(1)
         crops = zip(self._crops(data), self.numbers)
-        x, numbers = map(torch.stack, zip(*(change((x, pixel_numbers), rng) for (x, _), pixel_numbers in crops)))
+        x, numbers = _stacked(change((x, pixel_numbers), rng) for (x, _), pixel_numbers in crops)
         return _described(x, *(numbers >= 0).nonzero()[numbers[numbers >= 0].argsort()].T)
 
     def error(self, learned: np.ndarray, scored: np.ndarray) -> float:
@@ -150,7 +156,7 @@ def harmless_changes(trials: Trials, data: MaskedImages, recipe: SegmentationRec
         return trials.error(trials.features(data, change), plain) > least + trials.noise + points
 
     def relighted(crop: Crop, rng: np.random.Generator) -> Crop:
-        return relit(crop[0], np.zeros((1, len(crop[0]))), 0, recipe, rng), crop[1]
+        return relit(crop[0], Lightings(np.zeros((1, len(crop[0])))), 0, recipe, rng), crop[1]
 
     if recipe.gain and harms(relighted, LIGHT_POINTS):
         changes |= _MILD | {"gain": round(min(MILD_GAIN, 0.4 + trials.noise / 10), 2)} if recipe.local else _STEADY

@@ -228,7 +228,7 @@ def keep_freed_memory() -> None:
     np.empty(2**25 - 2**16, np.uint8)
 
 
-def _take_steps(steps: Iterator[Tensor], bar: tqdm, step_times: list[float], pace: Pace) -> list[float]:
+def _take_steps(steps: Iterator[Tensor], count: int, bar: tqdm, step_times: list[float], pace: Pace) -> list[float]:
     losses = []
     while True:
         with holding_interrupts():
@@ -241,6 +241,7 @@ def _take_steps(steps: Iterator[Tensor], bar: tqdm, step_times: list[float], pac
         if not step_times:
             bar.unpause()  # the first step compiles, which says nothing of the time left
             pace.start = pace.start or time.perf_counter()
+        bar.total = pace.expected_steps(bar.n + 1, count)
         bar.update()
         _announce_time(bar, step_times, pace)
     return torch.stack(losses).tolist()
@@ -286,7 +287,7 @@ def train(
                 start = time.perf_counter()
                 cpu_start = time.process_time()
                 with in_epoch(shared, schedule, place), backends_used() as backends:
-                    losses = _take_steps(run_epoch(shared, optimizer, epoch), bar, step_times, pace)
+                    losses = _take_steps(run_epoch(shared, optimizer, epoch), steps, bar, step_times, pace)
                 progress.seconds += time.perf_counter() - start
                 progress.cpu_seconds += time.process_time() - cpu_start
                 progress.diverged = devices.from_first_process(not (math.isfinite(sum(losses)) and _is_finite(model)))

@@ -30,6 +30,10 @@ def stalled_at(scores: Sequence[float], patience: int) -> int | None:
     return None
 
 # %% ../../nbs/training/10_pace.ipynb #9b4d8005
+def _epochs_after(stall: int) -> int:
+    return max(2, stall // 3)
+
+
 @dataclass
 class Pace:
     """Says how far a schedule of `epochs` has come."""
@@ -57,8 +61,17 @@ class Pace:
         """From 0 to `epochs`, where training ends."""
         place = epochs_done
         if self.stall:
-            hurried = (epochs_done - self.stall) / max(2, self.stall // 3)
+            hurried = (epochs_done - self.stall) / _epochs_after(self.stall)
             place = max(place, self.stall + hurried * (self.epochs - self.stall))
         if self.max_seconds:
             place = max(place, devices.from_first_process(self.epochs * self.seconds() / self.max_seconds))
         return place
+
+    def expected_steps(self, steps_done: int, steps_in_epoch: int) -> int:
+        """How many steps the fit will have taken at its end, for the progress bar."""
+        expected = self.epochs * steps_in_epoch
+        if self.stall:
+            expected = min(expected, (self.stall + _epochs_after(self.stall)) * steps_in_epoch)
+        if self.max_seconds and self.seconds():
+            expected = min(expected, round(steps_done * self.max_seconds / self.seconds()))
+        return max(expected, steps_done)

@@ -19,7 +19,8 @@ from torch import Tensor, nn
 from ..inputs.samples import MaskedImages
 from ..networks.registry import may_draw, seeded
 from . import devices
-from .crops import SEARCH_SIDE, Anchors, batches, class_anchors, find_mistakes, lightings
+from .crop_changes import lightings
+from .crops import SEARCH_SIDE, Anchors, batches, class_anchors, find_mistakes
 from .graphs import StepCaller, call_eagerly
 from .holdout import HeldBack, class_counts, held_back_score
 from .loop import NORM_BATCHES, Progress, evaluating, measure_norms, set_rates, train

@@ -47,7 +47,7 @@ def room_for(pixels: int) -> int:
 
 
 def new_maps(shape: Sequence[int]) -> Tensor:
-    """Uninitialised maps. NumPy asks for huge pages, and touching small ones takes as long as the whole block."""
+    """Like `new_output`, but aligned to a line of the cache."""
     spare = np.empty(math.prod(shape) + 16, np.float32)
     return torch.from_numpy(spare[-spare.ctypes.data % 64 // 4 :][: math.prod(shape)].reshape(shape))
 

@@ -10,7 +10,6 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 
 from .dense_gradient import DENSE_SUMS, add_window, collect_dense, load_nine, store_nine
 from .erosion import find_taps
@@ -29,6 +28,7 @@ from deepmorph_nb.kernels.cpu.lanes import (
 from .sheets import BLOCK, Phases, Sheet, covering_blocks, plan_sheets
 from deepmorph_nb.kernels.cpu.unit import (
     Layer,
+    Share,
     Stages,
     Wanted,
     kind_of,
@@ -44,19 +44,15 @@ from ...units import Kind, Skip
 
 # %% ../../../nbs/kernels/cpu/08_channel_gradient.ipynb #89d31156
 @lru_cache(maxsize=32)
-def _widened(count: int, height: int, width: int, stride: int, threads: int) -> tuple[Sheet, Sheet, int]:
-    plain, sheets = plan_sheets(count, height, width, 3, stride, 1, pixels=128)
+def plan_channel_sheets(count: int, height: int, width: int, stride: int, threads: int) -> tuple[Sheet, Sheet, int]:
+    """The plain layout, the one with channels in the lanes, and the number of sheets that `count` images fill."""
+    plain, sheets = plan_sheets(count, height, width, 3, stride, 1, threads, pixels=128)
     pixels, outputs = (positions * np.uint32(LANES) for positions in (plain.pixels, plain.outputs))
     blocks = covering_blocks(pixels), covering_blocks(outputs)
     undealt = Phases(1, 0, 0, outputs, blocks[1])
     is_pixel = plain.is_pixel.repeat(LANES)
     wide = Sheet(plain.images, plain.pitch * LANES, plain.corner * LANES, is_pixel, pixels, outputs, *blocks, undealt)
     return plain, wide, sheets
-
-
-def plan_channel_sheets(count: int, height: int, width: int, stride: int) -> tuple[Sheet, Sheet, int]:
-    """The plain layout, the one with channels in the lanes, and the number of sheets that `count` images fill."""
-    return _widened(count, height, width, stride, torch.get_num_threads())
 
 
 @helper
@@ -207,7 +203,16 @@ def _back_through_stages(z: np.ndarray, unit: _Unit, sheet: Sheet, work: _Scratc
 # %% ../../../nbs/kernels/cpu/08_channel_gradient.ipynb #ee0ab316
 @kernel
 def channel_gradients(
-    grad: Any, x: Any, layer: Layer, plain: Sheet, sheet: Sheet, wanted: Wanted, grad_x: Any, start: int, stop: int
+    grad: Any,
+    x: Any,
+    layer: Layer,
+    plain: Sheet,
+    sheet: Sheet,
+    wanted: Wanted,
+    grad_x: Any,
+    share: Share,
+    start: int,
+    stop: int,
 ) -> Any:
     """Fills grad_x for a range of sheets, and returns their gradients in first, second and pointwise."""
     units, channels = layer.pointwise.shape
@@ -219,13 +224,15 @@ def channel_gradients(
     weights, grad_weights = np.zeros((2, units, channels + LANES), x.dtype)
     for index, channel in np.ndindex(units, channels):
         weights[index, channel] = layer.pointwise[index, channel]
-    taps = [(find_taps(layer.first[index], plain), find_taps(layer.second[index], plain)) for index in range(units)]
+    taps = [
+        (find_taps(layer.first[index], 3, plain), find_taps(layer.second[index], 3, plain)) for index in range(units)
+    ]
     offsets = [Stages(one * LANES, square, two * LANES) for (one, _), (two, _) in taps]
     for image in range(start * sheet.images, stop * sheet.images, sheet.images):
         batch = slice(image, image + sheet.images)
         for channel in range(0, channels, LANES):
             _pack_channels(x[batch], channel, sheet, plus, minus)
-            for index in range(units):
+            for index in range(share.part, units, share.parts):
                 unit = _Unit(
                     kind_of(layer, index),
                     offsets[index],
@@ -238,8 +245,8 @@ def channel_gradients(
                 store(grad_weights[index], channel, load(grad_weights[index], channel, LANES) + products)
                 _back_through_stages(z, unit, sheet, work, wanted.filters)
             _unpack_channels(grad_sheet, channel, sheet, grad_x[batch])
-    grad_first = np.zeros_like(layer.first)
-    grad_second = np.zeros_like(layer.second)
+    grad_first = np.zeros((units, layer.first.shape[1], 3, 3), x.dtype)
+    grad_second = np.zeros_like(grad_first)
     for index, ((_, owners1), (_, owners2)) in enumerate(taps):
         collect_dense(sums[index, 0], owners1, grad_first[index])
         collect_dense(sums[index, 1], owners2, grad_second[index])

@@ -107,8 +107,8 @@ def pull_gradient(grad: Any, winners: Any, offsets: Any, sheet: Sheet, sign: int
 
 # %% ../../../nbs/kernels/cpu/05_dense_gradient.ipynb #94f31598
 @kernel
-def _backward(grad: Any, x: Any, filters: Any, sheet: Sheet, grad_x: Any, start: int, stop: int) -> np.ndarray:
-    offsets, owners = find_taps(filters, sheet)
+def _backward(grad: Any, x: Any, places: Any, side: int, sheet: Sheet, grad_x: Any, start: int, stop: int) -> Any:
+    offsets, owners = find_taps(places, side, sheet)
     size = len(sheet.is_pixel)
     source, g, target = aligned_zeros(3 * size, x.dtype).reshape(3, size)
     winners = aligned_zeros(size, np.int32)
@@ -123,7 +123,7 @@ def _backward(grad: Any, x: Any, filters: Any, sheet: Sheet, grad_x: Any, start:
         add_windows_dense(source, winners, g, len(offsets), sheet, sums)
         pull_gradient(g, winners, offsets, sheet, 1, target)
         unpack(target, sheet.pixels, grad_x[batch], 0)
-    grad_weight = np.zeros_like(filters)
+    grad_weight = np.zeros((len(places), side, side), x.dtype)
     collect_dense(sums, owners, grad_weight)
     return grad_weight
 

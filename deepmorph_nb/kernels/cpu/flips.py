@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .erosion import as_array
+from .erosion import as_array, new_output
 from deepmorph_nb.kernels.cpu.lanes import (
     PAIR,
     aligned_zeros,
@@ -197,14 +197,14 @@ def _backward(grad: Any, x: Any, masks: Any, frame: Frame, for_masks: bool, grad
 
 # %% ../../../nbs/kernels/cpu/10_flips.ipynb #f9be627a
 def _erode_planes(x: Tensor, masks: Tensor, frame: Frame, sides: Sequence[int]) -> Tensor:
-    out = x.new_empty(*x.shape[:2], *sides)
+    out = new_output(x, *x.shape[:2], *sides)
     arguments = as_array(x), as_array(masks, len(masks), -1), frame, as_array(out)
     in_threads(lambda start, stop: _forward(*arguments, start, stop), x.shape[0] * x.shape[1])
     return out
 
 
 def _planes_backward(grad: Tensor, x: Tensor, masks: Tensor, frame: Frame, for_masks: bool) -> list[Tensor]:
-    grad_x = x.new_empty(x.shape)
+    grad_x = new_output(x, *x.shape)
     arguments = as_array(grad), as_array(x), as_array(masks, len(masks), -1), frame, for_masks, as_array(grad_x)
     sums = in_threads(lambda start, stop: _backward(*arguments, start, stop), x.shape[0] * x.shape[1])
     return [grad_x, torch.from_numpy(np.sum(sums, 0)).to(x.dtype).view(masks.shape)]

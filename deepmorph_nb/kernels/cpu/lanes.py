@@ -10,7 +10,6 @@ __all__ = ['HAS_AVX512', 'LANES', 'PAIR', 'Lanes', 'load', 'store', 'splat', 'wh
 import hashlib
 import operator
 import pickle
-import sys
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -23,6 +22,8 @@ from numba import types
 from numba.core import cgutils, event
 from numba.core.caching import FunctionCache
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from ...progress import message_stream
 
 # %% ../../../nbs/kernels/cpu/01_lanes.ipynb #5f8cfe0c
 class Lanes(types.Type):
@@ -244,7 +245,7 @@ class _CompileNotice(event.Listener):
     def on_start(self, started: Any) -> None:
         if not self.given and started.data["dispatcher"].py_func.__module__.startswith("deepmorph_nb."):
             self.given = True
-            print("deepmorph_nb is compiling kernels, for up to a minute. They are then cached.", file=sys.stderr)
+            print("deepmorph_nb is compiling kernels, for up to a minute. They are then cached.", file=message_stream())
 
     def on_end(self, ended: Any) -> None:
         pass

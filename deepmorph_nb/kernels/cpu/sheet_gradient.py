@@ -35,6 +35,7 @@ from .sheets import BLOCK, Sheet, pack, phase_offsets, unpack
 from deepmorph_nb.kernels.cpu.unit import (
     Inputs,
     Layer,
+    Share,
     Stages,
     Wanted,
     kind_of,
@@ -84,8 +85,8 @@ class _Scratch(NamedTuple):
 # %% ../../../nbs/kernels/cpu/07_sheet_gradient.ipynb #eb7f419a
 @allocator
 def _new_unit(layer: Layer, index: int, one: np.ndarray, two: np.ndarray, sheet: Sheet) -> _Unit:
-    side = layer.first.shape[2]
-    like = layer.first
+    side = layer.side
+    like = layer.pointwise
     square = square_offsets(sheet)
     loads = Stages(run_offsets(one, len(sheet.is_pixel)) if side > 3 else one, square, phase_offsets(two, sheet))
     tables = Stages(search_table(one if _is_searched(sheet, side) else one[:1]), search_table(square), None)
@@ -273,17 +274,21 @@ def _unpack_gradient(grads: Inputs, sheet: Sheet, grad_x: np.ndarray, channel: i
 # %% ../../../nbs/kernels/cpu/07_sheet_gradient.ipynb #68d8a256
 @kernel
 def sheet_gradients(
-    grad: Any, x: Any, layer: Layer, sheet: Sheet, wanted: Wanted, grad_x: Any, start: int, stop: int
+    grad: Any, x: Any, layer: Layer, sheet: Sheet, wanted: Wanted, grad_x: Any, share: Share, start: int, stop: int
 ) -> Any:
     """Fills grad_x for a range of tasks, and returns their gradients in first, second and pointwise."""
     count, channels = layer.pointwise.shape
-    by_runs = layer.first.shape[2] > 3
+    side = layer.side
+    by_runs = side > 3
     work = _new_scratch(sheet, x.dtype)
     inputs = new_inputs(channels, sheet, by_runs, x.dtype)
     grads = new_inputs((channels + 1) // 2, sheet, False, x.dtype)
     grad_pixels = grads.pixels.reshape(-1, grads.pixels.shape[2])
     grad_skips = grads.skips.reshape(-1, grads.skips.shape[2])
-    taps = [(find_taps(layer.first[index], sheet), find_taps(layer.second[index], sheet)) for index in range(count)]
+    taps = [
+        (find_taps(layer.first[index], side, sheet), find_taps(layer.second[index], side, sheet))
+        for index in range(count)
+    ]
     units = [_new_unit(layer, index, taps[index][0][0], taps[index][1][0], sheet) for index in range(count)]
     grad_pointwise = np.zeros_like(layer.pointwise)
     for task in range(start, stop):
@@ -293,7 +298,7 @@ def sheet_gradients(
         pack_inputs(x[batch], group, sheet, by_runs, inputs)
         for block in sheet.phases.blocks:  # the last sheet may not be full
             store(work.outer, block, splat(x, 0, BLOCK))
-        for index in range(group, count, layer.groups):
+        for index in range(group + share.part * layer.groups, count, share.parts * layer.groups):
             unit = units[index]
             negated = int(units[index].kind.sign < 0)
             pack(grad[batch], index, sheet.phases.outputs, work.outer)
@@ -309,8 +314,8 @@ def sheet_gradients(
             _unpack_gradient(
                 Inputs(grad_pixels[channel], grad_skips[channel]), sheet, grad_x[batch], group * channels + channel
             )
-    grad_first = np.zeros_like(layer.first)
-    grad_second = np.zeros_like(layer.second)
+    grad_first = np.zeros((count, layer.first.shape[1], side, side), x.dtype)
+    grad_second = np.zeros_like(grad_first)
     for index, ((_, owners1), (_, owners2)) in enumerate(taps):
         _collect(units[index].sums.first, units[index].dense_sums.first, owners1, grad_first[index])
         _collect(units[index].sums.second, units[index].dense_sums.second, owners2, grad_second[index])

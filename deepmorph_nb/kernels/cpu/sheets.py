@@ -83,10 +83,17 @@ def _layout(images: int, height: int, width: int, size: int, stride: int, paddin
 
 # %% ../../../nbs/kernels/cpu/03_sheets.ipynb #f66b0106
 def plan_sheets(
-    count: int, height: int, width: int, size: int, stride: int, padding: int, pixels: int = SHEET_PIXELS
+    count: int,
+    height: int,
+    width: int,
+    size: int,
+    stride: int,
+    padding: int,
+    threads: int = 0,
+    pixels: int = SHEET_PIXELS,
 ) -> tuple[Sheet, int]:
-    """The layout for `count` planes, and the number of sheets that they fill."""
-    per_thread = -(-count // torch.get_num_threads())
+    """The layout for `count` planes, and the number of sheets that they fill. By default all threads get some."""
+    per_thread = -(-count // (threads or torch.get_num_threads()))
     sheets_per_thread = -(-per_thread // max(1, pixels // (height * width)))
     images = -(-per_thread // sheets_per_thread)
     return _layout(images, height, width, size, stride, padding), -(-count // images)

@@ -14,9 +14,13 @@ from collections import deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from functools import cache
 from typing import Any
 
+import numba
 import torch
+from llvmlite import ir
+from numba.extending import intrinsic
 
 from ...stopping import holding_interrupts
 
@@ -27,10 +31,11 @@ FIRST_PROCESS = os.getpid()
 
 def _find_openmp() -> Any:
     with suppress(OSError, AttributeError):
-        start = ctypes.CDLL(torch._C.__file__).GOMP_parallel
-        start.argtypes = [_TASK, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint]
-        start.restype = None
-        return start
+        library = ctypes.CDLL(torch._C.__file__)
+        library.GOMP_parallel.argtypes = [_TASK, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint]
+        library.GOMP_parallel.restype = None
+        library.omp_get_thread_num.restype = ctypes.c_int
+        return library
     return None
 
 
@@ -60,17 +65,52 @@ class _Patience:
     def _keep(self, threads: int) -> None:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else 0
         if threads <= cores:
-            _OPENMP(_TASK(lambda _: None), None, cores - threads + 2, 0)  # the team lives as long as this thread
+            # The team lives as long as this thread.
+            _OPENMP.GOMP_parallel(_TASK(lambda _: None), None, cores - threads + 2, 0)
         while (left := self.until - time.monotonic()) > 0:
             time.sleep(left)
 
 
 _patience = _Patience()
 
+# %% ../../../nbs/kernels/cpu/02_threads.ipynb #e915ed3d
+@intrinsic
+def _call(typing: Any, address: Any) -> Any:
+    """Calls the C function `int f(void)` at an address."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        function = builder.inttoptr(arguments[0], ir.FunctionType(ir.IntType(32), []).as_pointer())
+        return builder.call(function, [])
+
+    return numba.int32(address), generate
+
+
+def _gate(entries: Any) -> None:
+    """`entries` are the addresses of `omp_get_thread_num` and of the task, and how many threads it wants."""
+    if _call(entries[0]) < entries[2]:
+        _call(entries[1])
+
+
+@cache
+def _compiled_gate() -> Any:
+    signature = numba.void(numba.types.CPointer(numba.int64))
+    try:
+        return numba.cfunc(signature, cache=True)(_gate)
+    except RuntimeError:  # Numba found no writable folder
+        return numba.cfunc(signature)(_gate)
+
+
+def _start_team(task: Callable[[], int], threads: int) -> None:
+    callback = ctypes.CFUNCTYPE(ctypes.c_int)(task)
+    functions = _OPENMP.omp_get_thread_num, callback
+    addresses: Any = [ctypes.cast(function, ctypes.c_void_p).value for function in functions]
+    entries = (ctypes.c_int64 * 3)(*addresses, threads)
+    _OPENMP.GOMP_parallel(_TASK(_compiled_gate().address), entries, torch.get_num_threads(), 0)
+
 # %% ../../../nbs/kernels/cpu/02_threads.ipynb #6cb833aa
-def in_threads(work: Callable[[int, int], Any], count: int) -> list[Any]:
-    """Calls `work(start, stop)` on consecutive ranges that cover `count` items, and returns the results."""
-    threads = min(torch.get_num_threads(), count)
+def in_threads(work: Callable[[int, int], Any], count: int, most: int = 0) -> list[Any]:
+    """Calls `work(start, stop)` on consecutive ranges that cover `count` items, in at `most` so many threads."""
+    threads = min(torch.get_num_threads(), count, most or count)
     if threads <= 1:
         return [work(0, count)]
     cuts = [count * part // threads for part in range(threads + 1)]
@@ -81,14 +121,15 @@ def in_threads(work: Callable[[int, int], Any], count: int) -> list[Any]:
     errors: list[BaseException] = []
     waiting = deque(range(threads))
     spent = [LATE_SECONDS]
+    _compiled_gate()  # before the clock starts
     start = time.perf_counter()
 
-    def take_ranges(_: object) -> None:
+    def take_ranges() -> int:
         while True:
             try:
                 part = waiting.popleft()
             except IndexError:
-                return
+                return 0
             try:
                 before = time.thread_time()
                 results[part] = work(cuts[part], cuts[part + 1])
@@ -96,9 +137,8 @@ def in_threads(work: Callable[[int, int], Any], count: int) -> list[Any]:
             except BaseException as error:  # it cannot travel through C, so it is raised below
                 errors.append(error)
 
-    # Always the full team: OpenMP ends and restarts threads whenever the team's size changes.
     with holding_interrupts():  # one that landed in the callback would be lost, and its range with it
-        _OPENMP(_TASK(take_ranges), None, torch.get_num_threads(), 0)
+        _start_team(take_ranges, threads)
     _patience.note(time.perf_counter() - start > sum(spent))
     if errors:
         raise errors[0]
