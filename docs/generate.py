@@ -7,11 +7,20 @@ from typing import Any
 
 import pandas as pd
 
+from deepmorph_nb.experiments.measurements import measurement_table
+from deepmorph_nb.experiments.records import read_record
 from deepmorph_nb.networks.registry import methods_for
 from deepmorph_nb.training.recipes import RECIPES, get_recipe, segmentation_recipe
 from deepmorph_nb.training.settings import heeded_settings
 
 DOCS = Path(__file__).parent
+BENCHMARKS = DOCS.parent / "data/results/benchmarks"
+# Some benchmarks read better as a grid. These patterns find a figure's row and column in the name of its work.
+GRIDS = {
+    "peer": r"(?P<row>.*), both passes, (?P<column>.*), against",
+    "fixed": r"(?P<row>.*), against (?P<column>.*)",
+    "waiting": r"(?P<row>.*), (?P<column>.*)",
+}
 
 
 def markdown(rows: list[dict[str, str]]) -> str:
@@ -54,8 +63,24 @@ def departures_table() -> str:
     return markdown(list(rows.values()))
 
 
-def generated() -> dict[str, str]:
-    """The text of each generated block, by its name."""
+def benchmark_table(names: list[str]) -> str:
+    """The rows of some benchmarks' records, and the hardware behind them."""
+    paths = [BENCHMARKS / f"{name}.json" for name in names]
+    table = measurement_table(*paths).drop(columns=["Value", "Key"], errors="ignore").astype(str)
+    if names[0] in GRIDS:
+        cells = table.join(table["Work"].str.extract(GRIDS[names[0]]))
+        grid = cells.pivot_table("Figure", "row", "column", aggfunc="first", sort=False)
+        table = grid.rename_axis("Work").reset_index()
+    machines = (read_record(path)["hardware"] for path in paths)
+    hardware = {"{cpu} with {instructions}, threads: {threads}".format(**machine) for machine in machines}
+    return f"{markdown(table.to_dict('records'))}\n*{'; '.join(sorted(hardware))}.*\n"
+
+
+def generated(name: str) -> str:
+    """The text of a generated block. The name "benchmarks a b" stands for the records a and b."""
+    kind, *records = name.split()
+    if kind == "benchmarks":
+        return benchmark_table(records)
     classifiers = {f"`{name}`": get_recipe(name, "images") for name in RECIPES}
     classifiers["`modern`, on pixels"] = get_recipe("modern", "pixels")
     segmenters = {"Default": segmentation_recipe("multiscale_morphnet")}
@@ -63,16 +88,16 @@ def generated() -> dict[str, str]:
         "classifier settings": settings_table(classifiers, ["images", "pixels"]),
         "segmenter settings": settings_table(segmenters, ["masks"]),
         "method defaults": departures_table(),
-    }
+    }[name]
 
 
 def filled_pages() -> dict[Path, str]:
     """Each page, with fresh text between its marks `<!-- generated: NAME -->` and `<!-- end -->`."""
-    blocks = generated()
     marked = re.compile(r"(<!-- generated: (.*?) -->\n).*?(<!-- end -->)", re.DOTALL)
     pages = {path: path.read_text(encoding="utf-8") for path in DOCS.glob("*.md")}
     return {
-        path: marked.sub(lambda mark: f"{mark[1]}\n{blocks[mark[2]]}\n{mark[3]}", text) for path, text in pages.items()
+        path: marked.sub(lambda mark: f"{mark[1]}\n{generated(mark[2])}\n{mark[3]}", text)
+        for path, text in pages.items()
     }
 
 

@@ -9,6 +9,7 @@ import pytest
 import torch
 from PIL import Image
 
+from deepmorph_nb.networks import imagenet
 from deepmorph_nb.training import choices, recipes
 
 ROOT = Path(__file__).parents[1]
@@ -41,6 +42,14 @@ def shorten(monkeypatch):
             monkeypatch.setattr(recipes, name, getattr(recipes, name).changed(**settings))
 
     return change
+
+
+@pytest.fixture
+def made_up_imagenet(monkeypatch):
+    """Random weights in place of the download."""
+    from torchvision.models import resnet18
+
+    monkeypatch.setattr(imagenet, "imagenet_weights", lambda: resnet18().state_dict())
 
 
 @pytest.fixture

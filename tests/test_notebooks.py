@@ -160,7 +160,7 @@ def test_segmentation_on_own_folders_and_one_footprint(tmp_path):
 
 def test_benchmarks(tmp_path):
     sections = ["training", "depthwise", "boxes", "disks", "gradient", "fixed", "reconstruction", "scene", "limits"]
-    sections += ["busy", "segmenter", "heights", "losses"]
+    sections += ["busy", "segmenter", "heights", "losses", "small", "threads_used"]
     papermill("60_benchmarks", tmp_path, sections=",".join(sections), rounds=1, shrink=14, threads=1)
     assert all(len(measurement_table(tmp_path / f"runs/benchmarks/{name}.json")) for name in sections)
 

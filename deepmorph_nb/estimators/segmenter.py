@@ -109,9 +109,9 @@ class Segmenter(Estimator):
     """Learns to draw masks from examples, with a small network of learned footprints.
 
     Args:
-        method: The network: "multiscale_morphnet"; its controls "multiscale_frozen" and "multiscale_depthwise";
-            "one_unit", for bright spots; the convolutional "unet"; or "dense_morphnet" with its controls. It may also
-            be your own function or class, which makes a module from (num_classes, in_channels, image_size).
+        method: The network: "multiscale_morphnet"; "pretrained_morphnet", which adds ImageNet features that it
+            downloads once; "one_unit", for bright spots; the convolutional "unet"; or one of their controls. It may
+            also be your own function or class, which makes a module from (num_classes, in_channels, image_size).
         epochs: Rounds of 200 steps, on all the labels. By default a tenth of the labels is held back, and training
             stops when their score does. The dense networks then take 45 rounds, and one unit takes 3.
         settings: Changes to the recipe or the network's design, such as {"learning_rate": 0.003, "width": 24}.
@@ -315,7 +315,8 @@ class Segmenter(Estimator):
     def margin_(self) -> int:
         """How far the model looks. A tile with this many more pixels on each side maps as in the whole image."""
         check_is_fitted(self)
-        return cast(int, self.network_.margin) + view_margin(self._reading)
+        margin = cast(int, self.network_.margin) + view_margin(self._reading)
+        return margin + -margin % getattr(self.network_, "grid", 1)  # so that padded tiles stay on the network's grid
 
     @property
     def unlabelled_(self) -> int:

@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['LIGHTS', 'FOREST', 'FOREST_SETTINGS', 'few_split', 'RelitRun', 'fit_forest', 'forest_record', 'fit_seconds',
-           'few_label_runs', 'f1_table', 'light_table', 'lead_table']
+           'few_label_runs', 'f1_table', 'light_table', 'object_table', 'lead_table']
 
 # %% ../../nbs/experiments/13_few_labels.ipynb #a04bb497
 from collections.abc import Callable, Iterable, Sequence
@@ -144,6 +144,8 @@ def _row(record: Record) -> dict[str, Any]:
         "Seed": record["seed"],
         "F1": _f1(record["confusion"]),
         **{light: _f1(record.get("other_light", {}).get(light)) for light in LIGHTS},
+        "Objects": record["targets"],
+        "Found": record.get("objects_found", np.nan),
         "Fit (s)": fit_seconds(record),
         "Steps": record.get("steps", np.nan),
         "Mpx/s": record.get("pixels_per_second", np.nan) / 1e6,
@@ -152,7 +154,7 @@ def _row(record: Record) -> dict[str, Any]:
 
 def few_label_runs(records: Iterable[Record]) -> pd.DataFrame:
     """One row for each run on a few images. `Limit` is in seconds, and 0 for a fit with the defaults."""
-    order = ["multiscale_morphnet", *methods_for("masks"), FOREST]
+    order = ["multiscale_morphnet", "pretrained_morphnet", *methods_for("masks"), FOREST]
     few = [record for record in records if "labelled" in record["details"]]
     few.sort(key=lambda run: (_augmentation(run), [*order, run["method"]].index(run["method"])))
     return pd.DataFrame(map(_row, few))
@@ -186,10 +188,19 @@ def light_table(runs: pd.DataFrame) -> pd.DataFrame:
     return changes.map("{:+.1f}".format).reset_index()
 
 
-def lead_table(runs: pd.DataFrame) -> pd.DataFrame:
-    """By how much the first method leads each other one on the same draws, with a paired 95% interval."""
+def object_table(runs: pd.DataFrame) -> pd.DataFrame:
+    """How many objects each method finds in all the test images, as the mean over the seeds."""
+    counted = runs.query("Limit == 0").dropna(subset="Found")
+    found = counted.pivot_table("Found", ["Images", "Method"], "Data", sort=False)
+    found.loc[("", "In the true masks"), :] = counted.groupby("Data")["Objects"].first()
+    return found.map("{:,.0f}".format, na_action="ignore").fillna("not run").rename_axis(columns=None).reset_index()
+
+
+def lead_table(runs: pd.DataFrame, ours: str | None = None) -> pd.DataFrame:
+    """By how much `ours`, or else the first method, leads each other on the same draws, with a paired 95% interval."""
     scores = runs.query("Limit == 0").pivot(index=["Images", "Data", "Seed"], columns="Method", values="F1")
-    ours, *others = runs["Method"].unique()
+    ours = ours or runs["Method"].iloc[0]
+    others = [method for method in runs["Method"].unique() if method != ours]
     rows = [
         {"Images": images, "Against": other}
         | {data: f"{data_gaps.mean():+.1f}" for data, data_gaps in gaps.groupby("Data")}

@@ -44,7 +44,7 @@ def load_imagenet(resnet: nn.Module) -> None:
 
 # %% ../../nbs/networks/07_imagenet.ipynb #8b21a4ad
 class FrozenResNet(nn.Module):
-    """The stem of a ResNet-18 and its first `stages`. It maps an RGB image to the features after each of them."""
+    """The stem of a ResNet-18 and its first `stages`. It maps an RGB image to each stage's features."""
 
     def __init__(self, stages: int) -> None:
         from torchvision.models import resnet18  # takes seconds, which `import deepmorph_nb` should not
@@ -61,8 +61,9 @@ class FrozenResNet(nn.Module):
 
     def forward(self, x: Tensor) -> list[Tensor]:
         x = x.contiguous(memory_format=torch.channels_last)  # the faster layout for convolutions
-        features = [self.get_submodule("bn1")(self.get_submodule("conv1")(x)).relu()]
-        x = nn.functional.max_pool2d(features[0], 3, 2, 1)
+        x = self.get_submodule("bn1")(self.get_submodule("conv1")(x)).relu()
+        x = nn.functional.max_pool2d(x, 3, 2, 1)
+        features = []
         for name in self.stages:
             x = self.get_submodule(name)(x)
             features.append(x)

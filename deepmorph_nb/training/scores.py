@@ -6,6 +6,7 @@
 __all__ = ['confusion', 'kappa', 'accuracy_scores', 'average_accuracy', 'mean_iou', 'detections', 'segmentation_scores']
 
 # %% ../../nbs/training/09_scores.ipynb #ce647aea
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -49,8 +50,8 @@ def mean_iou(counts: np.ndarray, background: int | None = 0) -> float:
     return float(np.mean(counts.diagonal()[counted] / unions[counted])) if counted.any() else 1.0
 
 # %% ../../nbs/training/09_scores.ipynb #b5e8588b
-def detections(truth: np.ndarray, predicted: np.ndarray) -> tuple[int, int, int]:
-    """For two boolean masks: the targets, how many are detected, and the false-alarm pixels."""
+def detections(truth: np.ndarray, predicted: np.ndarray) -> dict[str, int]:
+    """For two boolean masks: the targets, how many are detected, the objects found, and the false-alarm pixels."""
     targets, found = (regionprops(label(mask, connectivity=2)) for mask in (truth, predicted))
     centres = np.array([component.centroid for component in found]).reshape(-1, 2)
     free = np.ones(len(found), bool)
@@ -58,25 +59,27 @@ def detections(truth: np.ndarray, predicted: np.ndarray) -> tuple[int, int, int]
         distances = np.where(free, np.hypot(*(centres - target.centroid).T), np.inf)
         if len(found) and distances.min() < 3:
             free[distances.argmin()] = False
-    return len(targets), int((~free).sum()), int(sum(component.area for component, spare in zip(found, free) if spare))
+    false_pixels = int(sum(component.area for component, is_false in zip(found, free) if is_false))
+    return {"targets": len(targets), "detected": int((~free).sum()), "found": len(found), "false": false_pixels}
 
 # %% ../../nbs/training/09_scores.ipynb #72fd340f
 def segmentation_scores(pairs: Iterable[Sequence[np.ndarray]], classes: int, background: int = 0) -> dict[str, Any]:
     """All measures, in percent, from each image's true and predicted class indices."""
     counts = np.zeros((classes, classes), int)
-    totals = np.zeros(3, int)
+    totals = Counter[str]()
     dice = []
     for truth, predicted in pairs:
         counts += confusion(truth, predicted, classes)
         wanted, marked = ((truth >= 0) & (indices != background) for indices in (truth, predicted))
-        totals += detections(wanted, marked)
+        totals.update(detections(wanted, marked))
         total = wanted.sum() + marked.sum()
         dice.append(2 * (wanted & marked).sum() / total if total else 1)
     return {
         "iou": 100 * mean_iou(counts, background),
-        "pd": 100 * float(totals[1] / max(1, totals[0])),
-        "fa": 1e6 * float(totals[2] / counts.sum()),
+        "pd": 100 * totals["detected"] / max(1, totals["targets"]),
+        "fa": 1e6 * float(totals["false"] / counts.sum()),
         "f_measure": 100 * float(np.mean(dice)),
-        "targets": int(totals[0]),
+        "targets": totals["targets"],
+        "objects_found": totals["found"],
         **accuracy_scores(counts),
     }

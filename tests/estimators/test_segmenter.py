@@ -84,7 +84,7 @@ def test_every_form_of_the_same_masks_trains_the_same_model(short, tmp_path):
 
 
 @pytest.mark.parametrize("method", methods_for("masks"))
-def test_tiles_files_and_loading_agree(short, method, tmp_path):
+def test_tiles_files_and_loading_agree(short, method, made_up_imagenet, tmp_path):
     images, masks = spots(bands=5)
     model = dm.Segmenter(method).fit(images, [255 * mask for mask in masks])
     scene = np.random.default_rng(1).integers(100, size=(150, 70, 5)).astype(np.float32)

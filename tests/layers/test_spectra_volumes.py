@@ -55,6 +55,7 @@ def test_back_ends_agree_however_the_channels_are_cut(dims, flat, monkeypatch):
         assert torch.equal(y, results[0][0])
         torch.testing.assert_close(results[-1], results[0], atol=1e-4, rtol=1e-4)
         monkeypatch.setattr(stages, "PART_VALUES", 1)
+        monkeypatch.setattr(stages, "KEPT_VALUES", 0)
 
 
 @pytest.mark.parametrize("padding_mode", ["zeros", "reflect", "replicate", "circular"])

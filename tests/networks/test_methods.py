@@ -53,17 +53,18 @@ def behaviour(method, design):
 @pytest.mark.parametrize("task, name", DECLARED)
 def test_a_method_heeds_just_the_settings_that_change_its_network(task, name):
     method = methods_for(task)[name]
-    if "pretrained" in name:
-        pytest.skip("it needs a download")
+    if name == "resnet18_pretrained":
+        pytest.skip("it has no design")
     small = {"sizes": (5, 3), "dilations": (1, 2)} if task == "masks" else SMALL
     changing = set()
     for setting, (value, needs) in (SEGMENTER_CHANGES if task == "masks" else CHANGES).items():
         design = replace(blank_recipe(method, task).design, **small | needs)
-        if (setting == "gradient" and "multiscale" in name) or (name == "dense_shapes" and setting not in method.heeds):
+        has_blocks = name.startswith(("multiscale", "pretrained"))
+        if (setting == "gradient" and has_blocks) or (name == "dense_shapes" and setting not in method.heeds):
             continue  # the first has only the flip gradient, and the second replaces its random footprints
         if behaviour(method, replace(design, **{setting: value})) != behaviour(method, design):
             changing.add(setting)
-    assert changing == set(method.heeds) & vars(design).keys()
+    assert changing == set(method.heeds) & vars(design).keys() - {"stages", "context"}  # test_pretrained.py has those
 
 
 @pytest.mark.parametrize(
