@@ -32,7 +32,7 @@ def markdown(rows: list[dict[str, str]]) -> str:
 def meanings(recipe: Any) -> dict[str, str]:
     """Each setting's entry under `Args:` in the docstrings of a recipe and of its design."""
     entries = {}
-    for owner in (*type(recipe).__mro__[::-1], type(recipe.design)):
+    for owner in (*type(recipe).__mro__[::-1], *type(recipe.design).__mro__[::-1]):
         arguments = (inspect.getdoc(owner) or "").partition("Args:\n")[2].partition("\n\n")[0]
         for name, text in re.findall(r"^    (\w+): (.*(?:\n {8}.*)*)", arguments, re.MULTILINE):
             entries[name] = " ".join(text.split())
@@ -83,7 +83,7 @@ def generated(name: str) -> str:
         return benchmark_table(records)
     classifiers = {f"`{name}`": get_recipe(name, "images") for name in RECIPES}
     classifiers["`modern`, on pixels"] = get_recipe("modern", "pixels")
-    segmenters = {"Default": segmentation_recipe("multiscale_morphnet")}
+    segmenters = {"Default": segmentation_recipe("pretrained_morphnet")}  # the default's, and two more settings
     return {
         "classifier settings": settings_table(classifiers, ["images", "pixels"]),
         "segmenter settings": settings_table(segmenters, ["masks"]),

@@ -15,7 +15,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from ..checks import check_choice, check_count
-from .dense import BLOCKS, UNET_DEFAULTS, DenseDesign, UNet
+from .dense import BLOCKS, DenseDesign, UNet
 from .imagenet import FrozenResNet, load_imagenet
 from .method import FOOTPRINT_TRAINING, declare
 from .multiscale import DepthwiseMultiscaleNet, MultiscaleMorphNet
@@ -105,6 +105,7 @@ class WithContext(nn.Module):
 # %% ../../nbs/beyond/13_pretrained.ipynb #bb212d29
 _CONTEXT: dict[str, Any] = {"tasks": ["masks"], "design": ContextDesign}
 _HEEDS = ("stages", "context", "norm_share")
+_UNET_RATE = {"learning_rate": 0.001}  # the best of three on validation images
 _MORPHOLOGY = (*BLOCKS, "points", *FOOTPRINT_TRAINING)
 
 
@@ -122,7 +123,7 @@ class PretrainedDepthwiseNet(WithContext):
     body_class = DepthwiseMultiscaleNet
 
 
-@declare("pretrained_unet", "Pretrained, with the U-Net", heeds=[*_HEEDS, "width"], defaults=UNET_DEFAULTS, **_CONTEXT)
+@declare("pretrained_unet", "Pretrained, with the U-Net", heeds=[*_HEEDS, "width"], defaults=_UNET_RATE, **_CONTEXT)
 class PretrainedUNet(WithContext):
     """The same context for the small U-Net."""
 
