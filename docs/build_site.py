@@ -44,6 +44,7 @@ LIBRARY = {
 def for_quarto(text: str) -> str:
     """Markdown as GitHub and JupyterLab read it, for Quarto. MathML needs no script, but has no equation tags."""
     text = re.sub(r"\\tag\{(\d+)\}", r"\\qquad \\text{(\1)}", text)
+    text = text.replace("](figures/README.md", "](nbs/90_report.ipynb")  # the site shows them there
     return text.replace("#cell-id=", "#at-").replace("](README.md", "](index.md")
 
 
