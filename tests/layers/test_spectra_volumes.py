@@ -84,7 +84,8 @@ def test_gradcheck_where_it_is_smooth(dims, flat):
     assert torch.autograd.gradcheck(function, (x, *smooth.values()), fast_mode=True)
 
 
-def test_training_keeps_no_map_for_each_unit_and_channel(dims, flat):
+def test_a_large_layer_keeps_no_map_for_each_unit_and_channel(dims, flat, monkeypatch):
+    monkeypatch.setattr(stages, "KEPT_VALUES", 1000)
     layer, x, kept = random_layer(dims, flat, 16, 16, 3), torch.randn(2, 16, *[8] * dims, requires_grad=True), []
     with torch.autograd.graph.saved_tensors_hooks(lambda t: kept.append(t.numel()) or t, lambda t: t):
         layer(x)

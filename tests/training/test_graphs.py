@@ -16,6 +16,8 @@ import deepmorph_nb as dm
 from deepmorph_nb.estimators import estimator as base
 from deepmorph_nb.experiments import gpu_training
 from deepmorph_nb.inputs.samples import Images
+from deepmorph_nb.layers import morph_layer
+from deepmorph_nb.operators.layer import LAYER
 from deepmorph_nb.training import classification, graphs, host, prediction
 from deepmorph_nb.training.recipes import get_recipe
 
@@ -71,6 +73,11 @@ def stand_in(monkeypatch):
     monkeypatch.setattr(torch.cuda, "stream", lambda _: nullcontext())
     monkeypatch.setattr(torch.cuda, "CUDAGraph", Recording)
     monkeypatch.setattr(torch.cuda, "graph", Recording.capturing)
+    # A layer takes the GPU's route, in tensor operations that can be recorded, with the reference for its kernels.
+    one_call = morph_layer.layer_in_one_call
+    monkeypatch.setattr(morph_layer, "layer_in_one_call", lambda *arguments: one_call(*arguments[:-1], "triton"))
+    monkeypatch.setattr(LAYER, "cpu_takes", lambda *_: True)
+    monkeypatch.setattr(LAYER, "cuda_takes", lambda *_: False)
 
 
 @pytest.mark.parametrize("name", ["deepmorphnet", "deepmorphnet, modern", "convnet", "unet", "multiscale_morphnet"])

@@ -103,7 +103,8 @@ def _compiled_gate() -> Any:
 def _start_team(task: Callable[[], int], threads: int) -> None:
     callback = ctypes.CFUNCTYPE(ctypes.c_int)(task)
     functions = _OPENMP.omp_get_thread_num, callback
-    addresses: Any = [ctypes.cast(function, ctypes.c_void_p).value for function in functions]
+    # `ctypes.cast` would tie the callback into a cycle, which keeps the arrays of the task from being freed.
+    addresses: Any = [ctypes.c_void_p.from_buffer(function).value for function in functions]
     entries = (ctypes.c_int64 * 3)(*addresses, threads)
     _OPENMP.GOMP_parallel(_TASK(_compiled_gate().address), entries, torch.get_num_threads(), 0)
 
