@@ -140,8 +140,9 @@ class CrackForest(MaskSet):
 MASK_SETS = {dataset.name: dataset for dataset in (Sirst, Dibco, Membranes, CrackForest)}
 
 # %% ../../nbs/datasets/06_segmentation.ipynb #24b8ac4e
-def _every(step: int, pairs: list[Any]) -> Pairs:
-    return Pairs([pair for index, pair in enumerate(pairs) if index % step], pairs[::step])
+def _third(fold: int, pairs: list[Any]) -> Pairs:
+    rest = [pair for index, pair in enumerate(pairs) if index % 3 != fold - 1]
+    return Pairs(rest, pairs[fold - 1 :: 3], "" if fold == 1 else f"fold {fold}")
 
 
 def _last(parts: int, pairs: list[Any]) -> Pairs:
@@ -167,17 +168,20 @@ def _own_pairs(images: Any, masks: Any, test_images: Any, test_masks: Any, split
     return loaded if split == "test" else _last(3, loaded.train)
 
 
-def load_pairs(dataset: str, data_dir: Path, split: str = "test", *folders: Any) -> Pairs:
+def load_pairs(dataset: str, data_dir: Path, split: str = "test", *folders: Any, fold: int = 1) -> Pairs:
     """A public set, or your own from the `folders` of images and masks, then of test images and test masks."""
     check_choice("split", split, ("test", "validation"))
     images, masks, test_images, test_masks = (*folders, None, None, None, None)[:4]
     if bool(images) != bool(masks) or bool(test_images) != bool(test_masks) or (test_images and not images):
         raise ValueError("Your own data needs images and masks. test_images and test_masks may be added, as a pair.")
+    check_choice("fold", fold, (1, 2, 3))
+    if fold != 1 and (images or split == "test"):
+        raise ValueError("fold chooses a third of a public set's training images. It needs split='validation'.")
     if images:
         return _own_pairs(images, masks, test_images, test_masks, split)
     check_choice("dataset", dataset, MASK_SETS)
     loaded = MASK_SETS[dataset](data_dir).download()
-    return loaded if split == "test" else _every(3, loaded.train)
+    return loaded if split == "test" else _third(fold, loaded.train)
 
 # %% ../../nbs/datasets/06_segmentation.ipynb #bae71f79
 def in_grey(pairs: Pairs) -> Pairs:
