@@ -137,7 +137,7 @@ _PRINTED = ["Water", "Trees", "Asphalt", "Self-Blocking Bricks", "Bitumen", "Til
 _CORRECT = ["Water", "Trees", "Meadows", "Self-Blocking Bricks", "Bare Soil", "Asphalt", "Bitumen", "Tiles", "Shadows"]
 _LATER_SETTINGS = {"clutter": 0.0, "patience": 0, "held_share": 0.1, "max_seconds": None}
 _CHOICE_SETTINGS = {"choose": False, "local": False, "symmetries": 7, "gamma": 0.0}
-_LATER_SETTINGS |= _CHOICE_SETTINGS
+_LATER_SETTINGS |= _CHOICE_SETTINGS | {"learn_light": False}
 
 
 def upgrade_record(record: dict[str, Any]) -> dict[str, Any]:
@@ -196,5 +196,5 @@ def begun_with(
     candidates: list[dict[str, Any]] = [{}, {"choose": False}]
     for changes in candidates:
         if identity and identity == _former_identity(arrays, method, settings | changes, seed):
-            return changes
+            return changes | {"learn_light": False}
     return None

@@ -11,7 +11,7 @@ import pytest
 import torch
 from long_run import small_runs
 from released.make import BATCH, NETWORKS, SMALL, drawings, inputs
-from released.methods import default_fit, pinned_runs, weight_summary
+from released.methods import default_fit, many_fit, pinned_runs, weight_summary
 from sklearn.base import BaseEstimator, clone
 
 import deepmorph_nb as dm
@@ -120,11 +120,13 @@ def test_each_method_has_its_first_weights_and_finds_its_unfinished_run(tmp_path
     assert not pins
 
 
-def test_the_default_segmenters_checkpoint_resumes(tmp_path):
+@pytest.mark.parametrize(("name", "fit"), [("default", default_fit), ("many", many_fit)])
+def test_the_default_segmenters_checkpoint_resumes(tmp_path, name, fit):
     folder = RELEASED / "260c73d/masks"
-    model = default_fit(shutil.copy(folder / "default_fit.pt", tmp_path))
-    losses, expected = [epoch["loss"] for epoch in model.history_], np.load(folder / "default_losses.npy")
+    model = fit(shutil.copy(folder / f"{name}_fit.pt", tmp_path))
+    losses, expected = [epoch["loss"] for epoch in model.history_], np.load(folder / f"{name}_losses.npy")
     assert losses[0] == expected[0] and losses[1] == pytest.approx(expected[1], abs=0.02)
+    assert model._reading.exposure  # the view on which it was begun
 
 
 def test_a_pickle_of_the_aerial_experiments_classifier():

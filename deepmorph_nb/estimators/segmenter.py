@@ -50,7 +50,7 @@ from deepmorph_nb.training.prediction import (
     probability_blocks,
     probability_map,
 )
-from ..training.recipes import SegmentationRecipe, for_warm_start, segmentation_recipe
+from ..training.recipes import MANY_IMAGES, SegmentationRecipe, for_warm_start, segmentation_recipe
 from ..training.scores import confusion, mean_iou
 from ..training.settings import check_effect
 from ..upgrade import begun_with
@@ -335,6 +335,7 @@ class Segmenter(Estimator):
         epochs = settings.get("epochs", self.epochs)
         choose = self.augment == "auto" and "augment" not in settings
         arguments = {"augment": bool(self.augment), "choose": choose, "max_seconds": self.max_seconds}
+        arguments["learn_light"] = settings.get("choose", choose) and samples >= MANY_IMAGES
         recipe = segmentation_recipe(method.name, epochs, samples).changed(**arguments | settings)
         check_effect(settings, recipe)
         if self.warm_start and hasattr(self, "network_"):

@@ -20,7 +20,7 @@ from .records import Record
 from ..networks.method import Method
 from ..networks.registry import methods_for, recorded_method
 from ..training.classification import TREES
-from ..training.recipes import RECIPES, Recipe, get_recipe, named_segmentation_recipe
+from ..training.recipes import MANY_IMAGES, RECIPES, Recipe, get_recipe, named_segmentation_recipe
 
 # %% ../../nbs/experiments/06_descriptions.ipynb #e48f93fe
 _TITLES = {"square": "Squares", "rectangle": "Rectangles"}
@@ -70,6 +70,7 @@ def departures(record: Record) -> dict[str, Any]:
         images = record.get("samples", {}).get("train", 1)
         standard = named_segmentation_recipe(record["recipe"], record["method"], images).settings()
         standard["choose"] = record["settings"].get("augment", True)
+        standard["learn_light"] = record["settings"].get("choose") and images >= MANY_IMAGES
     else:
         recipe = record["recipe"] if record["recipe"] in RECIPES else "paper"
         standard = get_recipe(recipe, task_of(record), None, record["method"]).settings()

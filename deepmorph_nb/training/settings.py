@@ -71,6 +71,7 @@ DEPENDS_ON: dict[str, tuple[str, tuple[Any, ...]]] = {
     "momentum": ("optimizer", ("sgd",)),
     "mixes": ("head", ("profile", "centre_profile")),
     "published_sizes": ("head", ("dense",)),
+    "learn_light": ("choose", (True,)),
     **dict.fromkeys(AUGMENTING, ("augment", (True,))),
 }
 

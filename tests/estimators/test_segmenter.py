@@ -5,6 +5,7 @@ import pytest
 import rasterio
 import torch
 from PIL import Image
+from released.methods import in_varied_light
 from skimage import morphology
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
@@ -57,6 +58,19 @@ def test_learns_classes_that_differ_only_in_level(shorten):
     masks = np.kron(rng.integers(3, size=(10, 2, 2)), np.ones((40, 40), int))
     images = masks + rng.normal(0, 0.1, masks.shape)
     assert dm.Segmenter().fit(images[:8], masks[:8]).score(images[8:], masks[8:]) > 0.9
+
+
+@pytest.mark.parametrize(
+    ("count", "settings", "view"),
+    [(99, {}, "local contrast"), (100, {}, "the levels"), (100, {"local": True}, "local contrast")],
+)
+def test_many_images_in_varied_light_keep_the_levels(short, caplog, count, settings, view):
+    model = dm.Segmenter(settings=settings, warm_start=True)
+    for _ in range(2):
+        caplog.clear()
+        with caplog.at_level("INFO", "deepmorph_nb"):
+            model.fit(*in_varied_light(count))
+        assert f"sees {view}" in caplog.text and "strong changes of contrast" in caplog.text
 
 
 def test_every_form_of_the_same_masks_trains_the_same_model(short, tmp_path):

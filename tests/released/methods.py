@@ -47,19 +47,32 @@ def default_fit(checkpoint):
     return dm.Segmenter(epochs=2, settings={"steps": 20}).fit(picture, spots, checkpoint=checkpoint)
 
 
-def write_default_checkpoint(out):
+def in_varied_light(count):
+    """Small pictures of spots, each on a ground of another brightness, and their masks."""
+    rng = np.random.default_rng(0)
+    spots = np.kron(rng.random((count, 10, 10)) < 0.02, np.ones((3, 3), bool))
+    return rng.uniform(40, 140, (count, 1, 1)) + rng.normal(0, 3, spots.shape) + 100 * spots, spots
+
+
+def many_fit(checkpoint):
+    """The same on so many pictures that later releases choose another view."""
+    return dm.Segmenter(epochs=2, settings={"steps": 20}).fit(*in_varied_light(100), checkpoint=checkpoint)
+
+
+def write_checkpoint(out, name, fit):
     save = loop.save_checkpoint
 
     def keep_the_first(path, *state):
         size = save(path, *state)
         if len(state[-1].history) == 1:
-            shutil.copy(path, out / "masks/default_fit.pt")
+            shutil.copy(path, out / f"masks/{name}_fit.pt")
         return size
 
     loop.save_checkpoint = keep_the_first
     loop._pause_after = lambda *_: 0
-    model = default_fit(out / "fit.pt")
-    np.save(out / "masks/default_losses.npy", [epoch["loss"] for epoch in model.history_])
+    model = fit(out / "fit.pt")
+    loop.save_checkpoint = save
+    np.save(out / f"masks/{name}_losses.npy", [epoch["loss"] for epoch in model.history_])
 
 
 if __name__ == "__main__":
@@ -69,4 +82,5 @@ if __name__ == "__main__":
         pins[name] = [run.folder("runs").name, run.signature, round(weight_summary(run.new_network()), 4)]
     lines = [f" {json.dumps(name)}: {json.dumps(pin)}" for name, pin in pins.items()]
     (out / "methods.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
-    write_default_checkpoint(out)
+    write_checkpoint(out, "default", default_fit)
+    write_checkpoint(out, "many", many_fit)
