@@ -30,7 +30,7 @@ EXPERIMENTS: dict[str, tuple[dict[str, Any], str | None]] = {
     "30_synthetic": (PAPER, "paper"),
     "35_aerial": (PAPER | {"recipe": "paper_augmented", "image_size": 112, "epochs": 125}, "paper"),
     "40_pavia": (SWEEP, None),  # its pictures need the weights
-    "45_segmentation": (PAPER | {"methods": "multiscale_morphnet", "settings": {"augment": True}}, "beyond"),
+    "45_segmentation": (PAPER | {"methods": "multiscale_morphnet"}, "beyond"),
     "47_few_labels": (PAPER, "few_labels"),
     "51_learned_or_frozen": (PAPER | PAVIA, "beyond"),
     "53_spatial_split": (PAPER | PAVIA | FIXED, "beyond"),
