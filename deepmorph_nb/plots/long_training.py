@@ -22,9 +22,11 @@ from .panels import new_figure, plain, show_footprints
 RunsByLength = Mapping[int, Mapping[str, Sequence[Record]]]  # by epochs, and then by method
 
 
-def _length_label(epochs: int, runs: Sequence[Record]) -> str:
-    folds = "1 fold" if len(runs) == 1 else f"{len(runs)} folds"
-    side = runs[0]["input_shape"][-1]
+def _length_label(epochs: int, methods: Mapping[str, Sequence[Record]]) -> str:
+    groups = [runs for runs in methods.values() if runs]
+    counts = sorted({len(runs) for runs in groups})
+    folds = " or ".join(map(str, counts)) + (" fold" if counts == [1] else " folds")
+    side = groups[0][0]["input_shape"][-1]
     return f"{epochs:,}\n{folds}\n{side}×{side}"
 
 
@@ -48,7 +50,7 @@ def draw_lengths(lengths: RunsByLength, pairs: Sequence[tuple[str, str]]) -> Fig
             style = {"yerr": gap.high - gap.mean} if gap.pairs > 1 else {"markerfacecolor": "white"}
             gaps.errorbar(epochs * 1.1**number, gap.mean, fmt="s", color=colour, capsize=4, **style)
     gaps.axhline(0, color="grey", linewidth=0.8)
-    names = [_length_label(epochs, max(methods.values(), key=len)) for epochs, methods in lengths.items()]
+    names = [_length_label(epochs, methods) for epochs, methods in lengths.items()]
     for axes, measure in ((levels, "average accuracy (%)"), (gaps, "difference (points)")):
         axes.set(xscale="log", xlabel="epochs", ylabel=measure)
         axes.set_xticks(list(lengths), names)
