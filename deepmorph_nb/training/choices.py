@@ -196,7 +196,8 @@ def chosen_recipe(
 ) -> SegmentationRecipe:
     """`recipe` as the labels would have it, but for the settings `given`. `views` are by the value of `local`."""
     trials = Trials(next(iter(views.values())), classes)
-    if recipe.learn_light and False in views and can_learn_light(trials, views[False], classes, recipe):
+    may_keep_levels = recipe.learn_light and False in views and not recipe.gamma  # a gamma needs local contrast
+    if may_keep_levels and can_learn_light(trials, views[False], classes, recipe):
         local = False
         on_trial = recipe.changed(gain=0.0)  # the changes of light have passed
     else:

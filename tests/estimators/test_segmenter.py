@@ -62,7 +62,12 @@ def test_learns_classes_that_differ_only_in_level(shorten):
 
 @pytest.mark.parametrize(
     ("count", "settings", "view"),
-    [(99, {}, "local contrast"), (100, {}, "the levels"), (100, {"local": True}, "local contrast")],
+    [
+        (99, {}, "local contrast"),
+        (100, {}, "the levels"),
+        (100, {"local": True}, "local contrast"),
+        (100, {"gamma": 0.5}, "local contrast"),
+    ],
 )
 def test_many_images_in_varied_light_keep_the_levels(short, caplog, count, settings, view):
     model = dm.Segmenter(settings=settings, warm_start=True)
