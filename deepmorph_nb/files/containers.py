@@ -11,9 +11,10 @@ import json
 import math
 import re
 import zipfile
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cache, partial
+from itertools import zip_longest
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
@@ -77,15 +78,18 @@ def npz(path: Path) -> dict[str, Stored]:
                 variables |= _numpy_entry(name, file, member.file_size, _loaded_once(partial(_load_npz, path, name)))
     return variables
 
-# %% ../../nbs/files/02_containers.ipynb #6300700b
-def _transposed(stored: Stored, order: tuple[int, ...]) -> Stored:
+# %% ../../nbs/files/02_containers.ipynb #8cffb8a6
+def _reordered(stored: Stored, order: Sequence[int]) -> Stored:
+    """The array with its axes in that `order`. Any axis that is left out must have length one."""
+
     def cut(index: Any) -> np.ndarray:
-        parts = (*index, *[slice(None)] * len(order))
-        return stored.cut(tuple(parts[axis] for axis in np.argsort(order))).transpose(order)
+        parts = dict(zip_longest(order, index, fillvalue=slice(None)))
+        values = stored.cut(tuple(parts.get(axis, 0) for axis in range(len(stored.shape))))
+        return values.transpose([sorted(order).index(axis) for axis in order])
 
     return stored._replace(shape=tuple(stored.shape[axis] for axis in order), cut=cut)
 
-
+# %% ../../nbs/files/02_containers.ipynb #c9eb4fa5
 def _tagged_axes(attributes: Mapping[str, Any]) -> tuple[str, ...]:
     """The axes' letters, as ilastik and VIGRA write them, or as one word such as "zyx"."""
     if "axistags" in attributes:
@@ -102,14 +106,8 @@ def _rows_first(stored: Stored) -> Stored:
         return stored
     kept = [axis for axis, letter in enumerate(letters) if letter in ("y", "x") or stored.shape[axis] > 1]
     order = sorted(kept, key=lambda axis: (letters[axis] != "y", letters[axis] != "x"))
-
-    def cut(index: Any) -> np.ndarray:
-        parts = dict(zip(order, (*index, *[slice(None)] * len(order))))
-        values = stored.cut(tuple(parts.get(axis, 0) for axis in range(len(letters))))
-        return values.transpose([kept.index(axis) for axis in order])
-
-    shape = tuple(stored.shape[axis] for axis in order)
-    return stored._replace(shape=shape, cut=cut, axes=("y", "x", *["band"] * (len(order) - 2)))
+    names = ("y", "x") + ("band",) * (len(order) - 2)
+    return _reordered(stored, order)._replace(axes=names)
 
 
 def _hdf5_entry(item: h5py.Dataset) -> Stored:
@@ -146,7 +144,7 @@ def matlab(path: Path) -> dict[str, Stored]:
     """The numeric variables of a MATLAB 5 or 7.3 file."""
     if h5py.is_hdf5(path):
         variables = {name: s for name, s in hdf5(path).items() if s.attributes.get("matlab_class") != b"char"}
-        return {name: _transposed(s, tuple(range(len(s.shape)))[::-1]) for name, s in variables.items()}
+        return {name: _reordered(s, range(len(s.shape))[::-1]) for name, s in variables.items()}
     return {
         name: Stored(shape, np.dtype(_MATLAB_TYPES[kind]), _loaded_once(partial(_load_matlab5, path, name)))
         for name, shape, kind in scipy.io.whosmat(path)
@@ -180,14 +178,14 @@ def _as_cube(stored: Stored, variables: Mapping[str, Stored]) -> Stored:
         height = int(rows[0])
         width = int(columns[0])
         if height * width in stored.shape and stored.shape != (height, width):
-            flat = stored if stored.shape[0] == height * width else _transposed(stored, (1, 0))
+            flat = stored if stored.shape[0] == height * width else _reordered(stored, (1, 0))
             cut = _loaded_once(lambda: flat.cut(()).reshape(height, width, -1, order="F"))
             return stored._replace(shape=(height, width, flat.shape[1]), cut=cut)
     if len(stored.shape) == 3:
         named = [axis for axis, name in enumerate(stored.axes) if BAND_AXIS.search(name)]
         listed = [axis for axis, side in enumerate(stored.shape) if _wavelengths(variables, (side,)) is not None]
         bands = (named or listed or [2])[-1]
-        return _transposed(stored, (*(axis for axis in range(3) if axis != bands), bands))
+        return _reordered(stored, (*(axis for axis in range(3) if axis != bands), bands))
     return stored
 
 # %% ../../nbs/files/02_containers.ipynb #14fe5174
