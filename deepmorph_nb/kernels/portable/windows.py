@@ -30,15 +30,19 @@ def by_rows(image: Tensor, inside: Tensor, added: Tensor | None, dims: int, lowe
     def of_row(row: tuple[int, ...]) -> Tensor:
         part = windows[..., *(slice(start, start - side + 1 or None) for start, side in zip(row, shape)), :, :]
         own = (..., *row, *[None] * dims, slice(None))
-        part = (
-            torch.where(inside[own], part, outside)
-            if added is None
-            else torch.where(inside[own], part + added[own], loser)
-        )
+        if added is None:
+            part = torch.where(inside[own], part, outside)
+        else:
+            part = torch.where(inside[own], part + added[own], loser)
         return (part.min(-1) if lowest else part.max(-1)).values
 
-    rows = (of_row(row) for row in product(*map(range, shape[:-1])))
-    return reduce(lambda best, new: torch.where((new < best if lowest else new > best) | (new != new), new, best), rows)
+    def better(best: Tensor, new: Tensor) -> Tensor:
+        wins = new < best if lowest else new > best
+        is_nan = new != new
+        return torch.where(wins | is_nan, new, best)
+
+    rows = product(*map(range, shape[:-1]))
+    return reduce(better, map(of_row, rows))
 
 # %% ../../../nbs/kernels/portable/05_windows.ipynb #1da2ef69
 def extremum(x: Tensor, heights: Tensor, lowest: bool, outside: float) -> Tensor:
