@@ -2,6 +2,7 @@
 
 from concurrent.futures import ThreadPoolExecutor
 from copy import deepcopy
+from dataclasses import replace
 
 import numba
 import onnxruntime
@@ -83,17 +84,21 @@ def test_export_with_any_batch(layer, x):
     assert torch.equal(exported.module()(x[:3]), model(x[:3]))
 
 
-@pytest.mark.parametrize("recipe", ["paper", "modern"])
+@pytest.mark.parametrize(("recipe", "optimize"), [("paper", False), ("modern", True)])
 @pytest.mark.slow
-def test_trained_network_in_onnxruntime(tmp_path, recipe):
-    model, labels = dm.DeepMorphNet(3, 3, 17, get_recipe(recipe, "pixels").design), torch.arange(24) % 3
+def test_trained_network_in_onnxruntime(tmp_path, recipe, optimize):
+    design = get_recipe(recipe, "pixels").design
+    if optimize:  # the exporter's optimiser is slow on a large graph, and eight units still hold every kind
+        design = replace(design, widths=(8,) * 5)
+    model = dm.DeepMorphNet(3, 3, 17, design)
+    labels = torch.arange(24) % 3
     x = torch.randn(24, 3, 17, 17) + 2 * torch.eye(3)[labels][..., None, None]
     optimizer = torch.optim.Adam(model.parameters(), 1e-3)
     for _ in range(8):
         optimizer.zero_grad()
         nn.functional.cross_entropy(model(x), labels).backward()
         optimizer.step()
-    options = {"dynamic_shapes": [{0: "batch"}], "verbose": False, "optimize": recipe == "modern"}  # optimising is slow
+    options = {"dynamic_shapes": [{0: "batch"}], "verbose": False, "optimize": optimize}
     torch.onnx.export(model.eval(), (x[:2],), tmp_path / "net.onnx", **options)
     scores = torch.from_numpy(onnxruntime.InferenceSession(tmp_path / "net.onnx").run(None, {"x": x.numpy()})[0])
     assert scores.argmax(1).tolist() == model(x).argmax(1).tolist()
